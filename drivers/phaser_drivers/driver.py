@@ -43,6 +43,9 @@ class Finding:
     detail: str
     remedy: str = ""
 
+    def __str__(self) -> str:
+        return f"\n{'':<23}".join([f"{self.status:<8}{self.check:<15}{self.detail}", *self.remedy.splitlines()])
+
     @classmethod
     def of_failure(cls, check: str, message: object) -> Self:
         """The first sentence of an error says what is wrong, and the rest what to do."""
@@ -87,6 +90,8 @@ class TransmitterSettings(RadioSettings):
 
 class ReceiverSettings(RadioSettings):
     calibration: Path | None = None
+    calibrations: tuple[Path, ...] = ()
+    """Further ones, made at other frequencies."""
     response: Path | None = None
 
     simulated: ClassVar[bool] = False
@@ -121,6 +126,10 @@ class ReceiverSettings(RadioSettings):
     def inspect(self) -> Iterator[Finding]:
         """Yield the doctor's checks that need no source, and change nothing."""
         yield from ()
+
+    def dump(self) -> dict[str, Any]:
+        """Return the radio's state for `doctor --bundle`, as JSON values, changing nothing."""
+        return {}
 
 
 RECEIVERS: Registry[type[ReceiverSettings]] = Registry("receiver driver")

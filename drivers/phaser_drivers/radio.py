@@ -79,6 +79,8 @@ class TransmitterInfo:
     """A transmitter that shares the receiver's clocks also sends on the receiver's centre frequency."""
     controlled: bool = True
     model_error: float | None = None
+    bandwidth_hz: float | None = None
+    """The width of a source that we do not control, if it is modulated."""
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,18 @@ class HasIntermediateFrequency(Protocol):
 
     def set_if(self, if_hz: float) -> None:
         """Move the IF, and keep the centre frequency."""
+
+
+@runtime_checkable
+class HasLatches(Protocol):
+    """A receiver whose chips' habits the doctor's bundle can probe."""
+
+    @property
+    def unreadable_settings(self) -> list[str]:
+        """Return the settings of an element that do not read back as they were written."""
+
+    def capture_switched_off(self) -> Array:
+        """Switch every element off, latch nothing, and return one capture."""
 
 
 class Transmitter(Protocol):

@@ -10,6 +10,8 @@ from pydantic_core import PydanticCustomError
 
 from phaser_drivers.errors import suggest
 
+MAX_BANDWIDTH_HZ = 10e6
+
 _UNITS = {
     "hz": {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9},
     "m": {"m": 0, "cm": -2, "mm": -3},
@@ -99,6 +101,13 @@ def _radio_frequency(value: float) -> float:
     return value
 
 
+def _bandwidth(value: float) -> float:
+    if not 1e3 <= value <= MAX_BANDWIDTH_HZ:
+        meant = f" If you meant MHz, write '{value:g} MHz'." if 0 < value <= MAX_BANDWIDTH_HZ / 1e6 else ""
+        raise ValueError(f"a source is 1 kHz to {MAX_BANDWIDTH_HZ / 1e6:g} MHz wide, not {value:g} Hz.{meant}")
+    return value
+
+
 def _ascending(span: tuple[float, float]) -> tuple[float, float]:
     if not span[1] - span[0] >= 1:
         raise ValueError("give the lower angle first, and at least 1 degree between the two")
@@ -115,6 +124,7 @@ def _uri(value: str) -> str:
 
 
 Frequency = Annotated[float, AfterValidator(_radio_frequency)]
+Bandwidth = Annotated[float, AfterValidator(_bandwidth)]
 Angle = Annotated[float, Field(ge=-90, le=90)]
 AngleSpan = Annotated[tuple[Angle, Angle], AfterValidator(_ascending)]
 Uri = Annotated[str, AfterValidator(_uri)]

@@ -8,6 +8,7 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_sim.board import BoardErrors
 from phaser_sim.channel import Paths, draw_paths
+from phaser_sim.modulation import modulated
 from phaser_sim.world import SimUser, World
 
 _NOISE_DBFS = -62.0  # one element's noise at the ADC, with 0 dB of receive gain
@@ -26,6 +27,12 @@ class Emitter:
     carrier_hz: float | None
     """None follows the receiver's centre frequency."""
     locked: bool
+
+
+def _in_passband(wave: Array, offset: float) -> Array:
+    """Return the middle half of a waveform, less what the receiver filters out at that share of the sample rate."""
+    passed = np.fft.ifft(np.fft.fft(wave) * (np.abs(np.fft.fftfreq(len(wave)) + offset) < _PASSBAND))
+    return passed[len(wave) // 4 :][: len(wave) // 2]
 
 
 class Scene:
@@ -97,14 +104,19 @@ class Scene:
             offset_hz = 0.0 if emitter.carrier_hz is None else emitter.carrier_hz - center_hz
             if emitter.carrier_hz is not None and not emitter.locked:
                 emitter.carrier_hz += user.source.drift_hz * (1 + rng.standard_normal()) * self._sway()
-            if emitter.waveform is None or abs(offset_hz) > _PASSBAND * rate_hz:
+            modulation = user.modulation
+            nearest_edge_hz = abs(offset_hz) - (modulation[1] / 2 if modulation else 0)
+            if emitter.waveform is None or nearest_edge_hz > _PASSBAND * rate_hz:
                 continue
             if user.source.duty < 1 and rng.random() > user.source.duty:
                 continue
             level_db = self.snr_db + rng.standard_normal() * user.source.level_scatter_db
             phase = 1 if emitter.locked else np.exp(2j * np.pi * rng.random())
             field = propagation.field(emitter.precoder[None, None])[0, 0]
-            wave = emitter.waveform[(start + np.arange(samples)) % len(emitter.waveform)]
+            if modulation:
+                wave = _in_passband(modulated(*modulation, 2 * samples, rate_hz, rng), offset_hz / rate_hz)
+            else:
+                wave = emitter.waveform[(start + np.arange(samples)) % len(emitter.waveform)]
             total += np.outer(weights @ field * (unit * 10 ** (level_db / 20) * phase), wave * np.exp(turn * offset_hz))
         if errors.image_db is not None:  # I and Q that do not quite match mirror the spectrum
             total += 10 ** (errors.image_db / 20) * self._image_phases * total.conj()

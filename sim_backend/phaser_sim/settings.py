@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from phaser_drivers.settings import Angle, AngleSpan, Frequency, Seed, Settings, plain
+from phaser_drivers.settings import Angle, AngleSpan, Bandwidth, Frequency, Seed, Settings, plain
 
 SOURCE_FREQUENCY_HZ = 10.4075e9
 
@@ -62,6 +62,8 @@ class Source(Settings):
     drift_hz: Offset = 500
     level_scatter_db: Annotated[float, Field(ge=0, le=20)] = 0
     duty: Annotated[float, Field(gt=0, le=1)] = 1
+    waveform: Literal["tone", "qpsk", "ofdm"] | None = None
+    bandwidth_hz: Bandwidth | None = None
 
 
 IMAGE_IN_A_ROOM_DB = -32.0  # a published spectrum of a Phaser has its image 30 to 35 dB down

@@ -12,8 +12,11 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, TransmitterInfo
 from phaser_sim.board import BoardErrors
 from phaser_sim.channel import Paths, Propagation, TrueResponse, arrive, depart, draw_paths
+from phaser_sim.modulation import Modulation
 from phaser_sim.room import Rooms
 from phaser_sim.settings import SOURCE_FREQUENCY_HZ, Impairments, SceneSettings, Source
+
+_USUAL_BANDWIDTH_HZ = 5e6
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class SimUser:
         """Return the true carrier before drift. A free-running one is never quite where the bench says."""
         stated = self.info.frequency_hz or SOURCE_FREQUENCY_HZ
         return self.source.frequency_hz or stated + (self.source.offset_hz if self.info.clock == "free" else 0)
+
+    @property
+    def modulation(self) -> tuple[Modulation, float] | None:
+        """Return the waveform and the bandwidth of a source that sends no tone."""
+        source = self.source
+        bandwidth_hz = source.bandwidth_hz or self.info.bandwidth_hz
+        if source.waveform == "tone" or not (source.waveform or bandwidth_hz):
+            return None
+        return source.waveform or "qpsk", bandwidth_hz or _USUAL_BANDWIDTH_HZ
 
     @property
     def array(self) -> ArraySpec:

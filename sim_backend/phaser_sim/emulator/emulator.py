@@ -185,6 +185,8 @@ class Emulator:
                 }  # fmt: skip
             if user.info.controlled:
                 entry["spacing_m"] = user.info.array.spacing_m
+            if user.info.bandwidth_hz:
+                entry["bandwidth_hz"] = user.info.bandwidth_hz
             transmitters.append(entry | {"frequency_hz": user.info.frequency_hz or "search"})
         receiver = {"driver": "phaser", "phaser_uri": self.pi.uri, "sdr_uri": self.pluto.server.uri}
         if self._bare:

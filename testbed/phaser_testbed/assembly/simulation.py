@@ -17,6 +17,8 @@ from phaser_testbed.storage.response_file import read_response
 
 def _user(settings: TransmitterSettings, source: Source) -> SimUser:
     info = settings.describe(Resources())
+    if info.controlled and (source.waveform or source.bandwidth_hz):
+        raise InputError("waveform and bandwidth_hz are for an external source. The others send our pilots.")
     if isinstance(settings, SimTransmitterSettings):
         return SimUser(info, settings.errors, source)
     if info.controlled:  # a real transmitter's stand-in counts as calibrated
