@@ -11,9 +11,12 @@ from scipy.special import gammainccinv
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
+from phaser_testbed.reading.band import read_band
 from phaser_testbed.reading.observation import Readings
 from phaser_testbed.reading.peaks import APART, tone_bins
 
+TONE_OFFSET_HZ = 3e6
+"""Where the lowest tone is put: its whole window is then clear of DC and of the sequence pilots."""
 TONE_WINDOW_HZ = 2e6
 """How far from where it was last seen a free-running tone is looked for."""
 _FALSE_LOCK = 1e-4
@@ -85,6 +88,8 @@ class Demodulator:
     triggered: bool
     neighbours_hz: list[float] = field(default_factory=list)
     """Where other people's tones were last seen. They are followed too, and taken out."""
+    bandwidth_hz: float | None = None
+    """The width of a modulated source. It is then the only user, and its centre stands for a tone."""
 
     def copy(self) -> Self:
         return replace(self, tones_hz=self.tones_hz[:], neighbours_hz=self.neighbours_hz[:])
@@ -98,6 +103,8 @@ class Demodulator:
 
     def read(self, captures: Array) -> Readings:
         """Return the readings of (captures, chains, samples), as one trial."""
+        if self.bandwidth_hz:
+            return self._read_band(captures, self.bandwidth_hz)
         count, chains, samples = captures.shape
         users, every_hz = len(self.tones_hz), [*self.tones_hz, *self.neighbours_hz]
         readings = np.zeros((count, chains, len(every_hz)), complex)
@@ -130,6 +137,13 @@ class Demodulator:
         self.tones_hz[:] = [seen_at.get(user) for user in range(users)]
         self.neighbours_hz[:] = [seen_at[index] for index in range(users, len(every_hz))]
         return Readings(readings[None, ..., :users], noise[None].astype(float))
+
+    def _read_band(self, captures: Array, bandwidth_hz: float) -> Readings:
+        per_hz = captures.shape[-1] / self.sample_rate_hz
+        centre, search = (self.tones_hz[0] or 0) * per_hz, int(TONE_WINDOW_HZ * per_hz)
+        found = read_band(self.without_spurs(captures), centre, bandwidth_hz * per_hz, search)
+        self.tones_hz[0] = found.centre / per_hz
+        return Readings(found.values[None, ..., None], found.noise[None])
 
     def _newcomer(self, captures: Array, bins: Array, last: float) -> float | None:
         """Return the bin of a tone that was taken for one that is still in its place. A tone that jumps is not."""
