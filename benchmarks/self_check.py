@@ -79,7 +79,7 @@ def in_a_long_run(_: Path) -> Iterator[Result]:
             controller = start(seed, room)
             for _ in range(20):
                 controller.measure()
-            board = controller.front.radios.simulation.board
+            board = controller.radios.simulation.board
             board.errors = board.errors.model_copy(update={"channel_phase_deg": step_deg})
             flags = (controller.measure().fix.users[0].flags for _ in range(100))
             delays.append(next((n for n, each in enumerate(flags) if "channel_step" in each), 100))

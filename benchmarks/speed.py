@@ -82,7 +82,7 @@ def music(folder: Path) -> Iterator[Result]:
     array, grid = UniformLinearArray(8, 0.014), np.arange(-90, 90, 0.1)
     vectors = argus.gen_ula_scanning_vectors(np.arange(8) / 2, grid + 90)
     with Run(bench_from(None), experiment_from(None)) as run:
-        raw, front, model = run.measure().raw, run.controller.front, run.controller.model
+        raw, front, model = run.measure().turns[0].raw, run.controller.front, run.controller.model
         captures = np.concatenate(raw.batches)
         works = [
             lambda: estimate(Observation(raw.slots, front.demodulator.read(captures)).of_user(model, 0), "ml", 3),

@@ -17,6 +17,8 @@ OPTIONAL_KEYS = (
     "retakes",
     "channel_step",
     "mixing",
+    "bandwidth_hz",
+    "places",
     "weights",
     "phaser:log",
 )
@@ -90,3 +92,11 @@ def test_a_version_2_study(testbed, here):
     (then,) = json.loads((here / "study/results.json").read_text())["results"]
     result = testbed("study", "study.yaml", "--out", "study", "--json")
     assert result.lines[0].items() >= then.items() and "earlier release" not in result.err
+
+
+def test_a_version_2_recording_of_a_tone_and_a_modulated_source_in_turn():
+    folder = ROOT / "tests/stored/version-2/recording"
+    then = [json.loads(line)["result"]["users"][0] for line in (folder / "fixes.jsonl").read_text().splitlines()]
+    (fix,) = estimate(folder)
+    for user, stored in zip(fix.users, then, strict=True):
+        assert [user.aoa_deg, user.snr_db] == pytest.approx([stored["aoa_deg"], stored["snr_db"]], abs=0.1)

@@ -85,8 +85,3 @@ def test_searched_sources_must_be_in_the_order_that_they_will_be_found():
     sources = [{"frequency_hz": 10.404e9}, {"frequency_hz": 10.4e9}]
     with pytest.raises(InputError, match="rising frequency"):
         measure(bench={"transmitters": [{"driver": "external"}] * 2, "scene": {"sources": sources}})
-
-
-def test_sources_too_far_apart_are_refused():
-    with pytest.raises(InputError, match="within 7 MHz"):
-        measure(bench={"transmitters": [{"driver": "external", "frequency_hz": hz} for hz in (10.4e9, 10.45e9)]})

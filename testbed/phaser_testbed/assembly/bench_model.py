@@ -8,7 +8,7 @@ import numpy as np
 
 from phaser_drivers.array import ArraySpec
 from phaser_drivers.errors import InputError
-from phaser_drivers.radio import NOMINAL_FREQUENCY_HZ, ReceiverInfo, TransmitterInfo
+from phaser_drivers.radio import NOMINAL_FREQUENCY_HZ, Description, ReceiverInfo, TransmitterInfo
 from phaser_testbed.assembly.radios import describe
 from phaser_testbed.bench import Bench
 from phaser_testbed.experiment import Experiment
@@ -26,12 +26,24 @@ _log = logging.getLogger(__name__)
 
 def calibration_path(entry: object) -> Path | None:
     """Return the calibration that a receiver or a transmitter of a bench names. Not every driver takes one."""
-    return getattr(entry, "calibration", None)
+    return getattr(entry, "calibration", None) or next(iter(getattr(entry, "calibrations", ())), None)
 
 
 def calibration_of(entry: object) -> Calibration | None:
     path = calibration_path(entry)
     return None if path is None else read_calibration(path)
+
+
+def calibrated_for(bench: Bench, frequency_hz: float) -> Bench:
+    """Return the bench with only that one of its receiver's calibrations which was made nearest to the frequency."""
+    receiver = bench.receiver
+    if receiver is None or not receiver.calibrations:
+        return bench
+    paths = filter(None, (receiver.calibration, *receiver.calibrations))
+    nearest = min(paths, key=lambda path: abs((read_calibration(path).frequency_hz or 0) - frequency_hz))
+    return bench.model_copy(
+        update={"receiver": receiver.model_copy(update={"calibration": nearest, "calibrations": ()})}
+    )
 
 
 def _usable(entry: object, receiver: ReceiverInfo) -> Calibration | None:
@@ -83,9 +95,11 @@ def _coherences(bench: Bench, transmitters: tuple[TransmitterInfo, ...]) -> tupl
     return tuple(weakest(each, bench.coherence or "full") for each in possible)
 
 
-def stated_model(bench: Bench, experiment: Experiment, calibrated: bool = True) -> BenchModel:
+def stated_model(
+    bench: Bench, experiment: Experiment, calibrated: bool = True, described: Description | None = None
+) -> BenchModel:
     """Return the bench as its files state it. No radio is touched."""
-    receiver, transmitters = describe(bench)
+    receiver, transmitters = described or describe(bench)
     entries = (bench.receiver, *bench.transmitters)
     calibrations = [_usable(entry, receiver) if calibrated else None for entry in entries]
     stated_hz = [info.frequency_hz for info in transmitters if info.frequency_hz]

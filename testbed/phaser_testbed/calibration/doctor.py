@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import count
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from phaser_drivers.driver import Finding, Resources
 from phaser_drivers.errors import BenchBusy, HardwareError, NoSignalError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.assembly.bench_model import calibration_of, stated_model
-from phaser_testbed.assembly.radios import open_radios
+from phaser_testbed.assembly.radios import describe, open_radios
 from phaser_testbed.assembly.trust import assess, calibrated_gain_db
 from phaser_testbed.bench import Bench
 from phaser_testbed.calibration.element_fit import fit_response
@@ -20,6 +21,7 @@ from phaser_testbed.capture.preparation import AUDIBLE_SNR, prepare
 from phaser_testbed.capture.presence import COMES_AND_GOES
 from phaser_testbed.capture.sounding import random_states, sound
 from phaser_testbed.capture.tones import describe_neighbours
+from phaser_testbed.capture.turns import Turn, take_turns
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.reading.observation import ChannelStep
@@ -30,17 +32,25 @@ _LEAST_CONTRAST = 0.05
 
 
 def examine(bench: Bench) -> Iterator[Finding]:
-    findings = list(bench.receiver.inspect()) if bench.receiver else []
+    yield from (findings := at_rest(bench))
     if not any(finding.status == "failed" for finding in findings):
-        findings += _hazards(bench)
-    yield from findings
-    if any(finding.status == "failed" for finding in findings):
-        return
+        yield from on_air(bench)
+
+
+def at_rest(bench: Bench) -> list[Finding]:
+    """Return the checks that change nothing on the radios."""
+    findings = list(bench.receiver.inspect()) if bench.receiver else []
+    return findings if any(finding.status == "failed" for finding in findings) else findings + _hazards(bench)
+
+
+def on_air(bench: Bench) -> Iterator[Finding]:
     try:
-        stated = stated_model(bench, Experiment())
+        described = describe(bench)
+        stated = stated_model(bench, Experiment(), described=described)
         with closing(Frontend(open_radios(bench))) as front:
             yield Finding("bring-up", "ok", ", ".join(f"{key} {value}" for key, value in front.info.details.items()))
-            yield from _over_the_air(front, bench, stated)
+            for turn in take_turns(front, bench, described, stated.rx):
+                yield from _over_the_air(turn)
     except HardwareError as error:
         check = {NoSignalError: "source", BenchBusy: "in use"}.get(type(error), "bring-up")
         yield Finding.of_failure(check, error)
@@ -55,9 +65,11 @@ def _hazards(bench: Bench) -> list[Finding]:
     return [Finding.of_failure("amplifier bias", hazard) for hazard in found]
 
 
-def _over_the_air(front: Frontend, bench: Bench, stated: BenchModel) -> Iterator[Finding]:
+def _over_the_air(turn: Turn) -> Iterator[Finding]:
+    front, bench, stated = turn.front, turn.bench, turn.stated(Experiment())
     prepared = prepare(front, stated, calibrated_gain_db(bench))
-    for user, snr in enumerate(prepared.snr, 1):
+    for place, snr in zip(turn.places or count(), prepared.snr, strict=False):
+        user = place + 1
         if snr < AUDIBLE_SNR:
             remedy = prepared.silence or "Power it and face it at the array."
             remedy += "\nIf its frequency may be wrong, try frequency_hz: search."

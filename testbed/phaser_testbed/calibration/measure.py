@@ -13,7 +13,7 @@ from phaser_drivers.errors import HardwareError, InputError, NoSignalError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Radios
 from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.assembly.radios import open_radios
+from phaser_testbed.assembly.radios import describe, open_radios
 from phaser_testbed.assembly.trust import receiver_conditions, transmitter_conditions
 from phaser_testbed.bench import Bench
 from phaser_testbed.calibration.element_fit import ResponseFit, fit_response, phase_difference_deg
@@ -22,9 +22,10 @@ from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.preparation import prepare
 from phaser_testbed.capture.sounding import random_states, sound
 from phaser_testbed.capture.tones import describe_neighbours
+from phaser_testbed.capture.turns import take_turns
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.array import ArrayModel
-from phaser_testbed.model.bench import BenchModel
+from phaser_testbed.model.bench import BenchModel, place_of
 from phaser_testbed.reading.observation import Readings
 from phaser_testbed.storage.calibration_file import Calibration
 
@@ -92,7 +93,7 @@ def _split(model: ArrayModel, response: Array) -> dict[str, Any]:
     return {"elements": _polar((by_chain / channels[:, None]).ravel()), "channels": _polar(channels / channels[0])}
 
 
-def _gains(front: Frontend, bench_model: BenchModel, aimed: Array) -> dict[str, Any]:
+def measure_gains(front: Frontend, bench_model: BenchModel, aimed: Array) -> dict[str, Any]:
     """Measure gain codes, the attenuator and the leak on each chain in turn, with the others as reference."""
     array = bench_model.rx.array
     steps = [*((code, False) for code in _GAIN_CODES), (127, True)]
@@ -150,7 +151,7 @@ def _receiver(
     found = _split(model, fit.response) | {"phase_sign": turn * model.array.codebook.phase_sign, "quality": quality}
     if model.array.codebook.kind == "adar1000" and model.array.chains > 1:
         aimed = model.quantise(np.exp(-1j * turn * np.angle(fit.response * waves[-1])))
-        found |= _gains(front, bench_model, aimed)
+        found |= measure_gains(front, bench_model, aimed)
     return found
 
 
@@ -192,6 +193,11 @@ def _turn(radios: Radios, user: int, aod_deg: float, positioner: Positioner | No
     return bool(positioner) and not radios.simulation
 
 
+def check_angles(angles_deg: Sequence[float], transmitter: bool) -> None:
+    if not 1 <= len(angles_deg) <= (1 if transmitter else 16) or not all(abs(angle) <= 80 for angle in angles_deg):
+        raise InputError("give 1 to 16 angles within 80 degrees of broadside, and only one for a transmitter")
+
+
 def calibrate(
     bench: Bench,
     angles_deg: Sequence[float],
@@ -203,9 +209,9 @@ def calibrate(
 
     With no positioner, `otherwise` moves a real source between several angles. At one, it is taken to be there.
     """
-    bench_model = stated_model(bench, Experiment(), calibrated=False)
-    if not 1 <= len(angles_deg) <= (1 if transmitter else 16) or not all(abs(angle) <= 80 for angle in angles_deg):
-        raise InputError("give 1 to 16 angles within 80 degrees of broadside, and only one for a transmitter")
+    described = describe(bench)
+    bench_model = stated_model(bench, Experiment(), calibrated=False, described=described)
+    check_angles(angles_deg, bool(transmitter))
     if transmitter is not None and not (
         0 < transmitter <= len(bench_model.users) and bench_model.users[transmitter - 1].array.elements > 1
     ):
@@ -215,12 +221,15 @@ def calibrate(
         raise InputError(
             "calibration needs one shifter for each element, phase between RF chains, and one chain to transmit"
         )
-    with closing(Frontend(open_radios(bench))) as front:
-        move = partial(send, front.radios, positioner=positioner, otherwise=otherwise if len(angles_deg) > 1 else None)
+    with closing(Frontend(open_radios(bench))) as whole:
+        move = partial(send, whole.radios, positioner=positioner, otherwise=otherwise if len(angles_deg) > 1 else None)
         if not transmitter:
             watched = move(angles_deg[0])
         else:
-            watched = _turn(front.radios, transmitter - 1, angles_deg[0], positioner)
+            watched = _turn(whole.radios, transmitter - 1, angles_deg[0], positioner)
+        turns = take_turns(whole, bench, described, bench_model.rx)
+        turn, user = place_of((transmitter or 1) - 1, [each.places for each in turns])
+        front, bench_model = turns[turn].front, turns[turn].stated(Experiment(), calibrated=False)
         prepared = prepare(front, bench_model)
         if prepared.silence:
             raise NoSignalError(f"there is only noise, or a spur, so nothing was saved. {prepared.silence}")
@@ -232,8 +241,8 @@ def calibrate(
             )
         bench_model = prepared.applied_to(bench_model)
         if transmitter:
-            found = _transmitter(front, bench_model, transmitter - 1, angles_deg[0], watched)
-            conditions = transmitter_conditions(bench_model, front.serials[transmitter - 1])
+            found = _transmitter(front, bench_model, user, angles_deg[0], watched)
+            conditions = transmitter_conditions(bench_model, front.serials[user])
         else:
             found = _receiver(front, bench_model, angles_deg, move, watched)
             conditions = receiver_conditions(bench_model)

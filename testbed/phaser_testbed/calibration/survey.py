@@ -35,7 +35,7 @@ def _response(controller: Controller, angle_deg: float) -> list[list[float]]:
         bench_model.rx, _CAPTURES_AN_ELEMENT * bench_model.rx.array.elements, np.random.default_rng(0)
     )
     fit = fit_response(bench_model.rx.applied(states), sound(controller.front, states).values, False)
-    controller.front.radios.verify()
+    controller.radios.verify()
     if fit.unexplained > fit.power / 4:
         raise NoSignalError(
             f"the source is too weak at {angle_deg:g} degrees to measure a response. Move it nearer, and resume."
@@ -54,8 +54,8 @@ class _Surveyor:
         self._turntable = Turntable(self._look, self.controller.model.rx.aperture)
 
     def _look(self) -> View | None:
-        front = self.controller.front
-        return None if front.radios.simulation else view_of_receiver(front, self.controller.model)
+        controller = self.controller
+        return None if controller.radios.simulation else view_of_receiver(controller.front, controller.model)
 
     def measure(self, angle_deg: float, repeat: int, with_response: bool) -> SurveyPoint:
         def take() -> SurveyPoint:
@@ -132,7 +132,7 @@ def run_survey(
                 if surveyor is None:
                     surveyor = stack.enter_context(_Surveyor(bench, experiment, move, angle_deg))
                 else:
-                    move(surveyor.controller.front.radios, angle_deg)
+                    move(surveyor.controller.radios, angle_deg)
                 point = surveyor.measure(angle_deg, repeat, response is not None)
                 folder.add(index, point)
             yield point

@@ -10,7 +10,7 @@ from scipy.special import gammainccinv
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.radio import Radios, Tuning
+from phaser_drivers.radio import Radios, Transmitter, Tuning
 from phaser_testbed.assembly.radios import NO_RECEIVER
 from phaser_testbed.estimation.probabilities import FALSE_ALARM
 from phaser_testbed.reading.demodulation import Demodulator
@@ -34,6 +34,8 @@ class Frontend:
         self.serials = [radio.serial for radio in radios.transmitters]
         self.tuning = Tuning(self.info.band_hz[0], 0.0, self.info.flush or "rebuild")
         self.demodulator = Demodulator(self.info.sample_rate_hz, [], [], self.info.triggered)
+        self.carriers_hz: list[float | None] = []
+        """Each user's RF frequency, once it is known. None for a user that sends a sequence."""
         self.captures = 0
         self.patient = False
         """Whether a source comes and goes, so that captures without it are taken again."""
@@ -42,6 +44,12 @@ class Frontend:
         self.loudest: list[Precoder] = []
         """Each user's beam that was heard best during preparation."""
         self._pool = ThreadPoolExecutor(max(len(self.steered), 1))
+
+    def of_users(self, transmitters: list[Transmitter]) -> "Frontend":
+        """Return a front end with a tuning of its own, for some transmitters only. Closing this one closes it too."""
+        part = Frontend(replace(self.radios, transmitters=transmitters))
+        part.captures, part._pool = self.captures, self._pool
+        return part
 
     def retune(self, **changes: Any) -> None:
         tuning = replace(self.tuning, **changes)

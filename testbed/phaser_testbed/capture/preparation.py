@@ -4,19 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, Tuning
 from phaser_testbed.capture.board_checks import check_beam_ram, check_cables, choose_flush, power_of
 from phaser_testbed.capture.frontend import Frontend, Precoder
 from phaser_testbed.capture.other_if import advice_on_silence
 from phaser_testbed.capture.presence import finds_gaps
-from phaser_testbed.capture.source_search import TONE_OFFSET_HZ, search
 from phaser_testbed.capture.tones import SPUR_CLEARANCE, choose_nearest, shift_lo
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.quantise.beams import combiners, port_beams, single_beams
 from phaser_testbed.reading.clipping import clips, peak
-from phaser_testbed.reading.demodulation import TONE_WINDOW_HZ, sequence
+from phaser_testbed.reading.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
 from phaser_testbed.reading.observation import Observation, Readings
 from phaser_testbed.reading.spectrum import find_spurs, lines
 from phaser_testbed.schedule.slots import Role, Slots
@@ -25,9 +23,6 @@ _PROBES = 8
 _USUAL_GAIN_DB = 30.0
 _HEADROOM_DB = 12.0
 _LEAST_HEADROOM_DB = 3.0
-_TONE_SPACING_HZ = 1e6
-_CLOSEST_TONES_HZ = 0.25e6
-_WIDEST_SPAN_HZ = 7e6
 AUDIBLE_SNR = 8.0
 CLEAR_SNR = 50.0  # a reading this far above the noise can tell on from off
 
@@ -39,6 +34,7 @@ class Preparation:
     receiver: ReceiverInfo
     tuning: Tuning
     spurs_hz: tuple[float, ...]
+    bandwidth_hz: float | None
     frequency_hz: float
     snr: Array
     """Each user's best reading over its noise, among the probes."""
@@ -67,7 +63,9 @@ class Preparation:
     def applied_to(self, stated: BenchModel) -> BenchModel:
         """Return the bench as it was found."""
         found = stated.at(self.frequency_hz).without_phase(self.incoherent)
-        return replace(found, receiver=self.receiver, tuning=self.tuning, spurs_hz=self.spurs_hz)
+        return replace(
+            found, receiver=self.receiver, tuning=self.tuning, spurs_hz=self.spurs_hz, bandwidth_hz=self.bandwidth_hz
+        )
 
 
 def holds_phase(first: Array, second: Array, noise: Array) -> bool:
@@ -87,30 +85,6 @@ def _probes(bench: BenchModel) -> Slots:
         for model in bench.users
     ]
     return Slots.of(rx, tx, np.full((_PROBES, array.chains), Role.PILOT, np.uint8))
-
-
-def _tones(front: Frontend, bench: BenchModel) -> list[float | None]:
-    """Return the RF frequency of each user's tone: found, stated or chosen. None is a sequence pilot."""
-    infos = [radio.info for radio in front.radios.transmitters]
-    tones = [None if info.controlled else info.frequency_hz for info in infos]
-    if missing := [user for user, info in enumerate(infos) if info.frequency_hz is None]:
-        found = search(front, bench.rx, len(missing), [tone for tone in tones if tone])
-        for user, tone in zip(missing, found, strict=True):
-            tones[user] = tone
-    for user, info in enumerate(infos):
-        if info.controlled and info.clock == "free" and info.frequency_hz:
-            tone = info.frequency_hz + _TONE_SPACING_HZ
-            while any(other and abs(other - tone) < 0.99 * _TONE_SPACING_HZ for other in tones):
-                tone += _TONE_SPACING_HZ
-            tones[user] = tone
-    ordered = sorted(tone for tone in tones if tone)
-    if ordered and (ordered[-1] - ordered[0] > _WIDEST_SPAN_HZ or np.any(np.diff(ordered) < _CLOSEST_TONES_HZ)):
-        raise InputError(
-            f"sources at {', '.join(f'{tone / 1e9:.4f}' for tone in ordered)} GHz cannot share a capture: "
-            "they must be at "
-            f"least {_CLOSEST_TONES_HZ / 1e6:g} MHz apart, and all within {_WIDEST_SPAN_HZ / 1e6:g} MHz. Retune one."
-        )
-    return tones
 
 
 def _range_gain(front: Frontend, bench: BenchModel, probes: Slots, keep: bool) -> Array:
@@ -166,7 +140,7 @@ def _snr(readings: Readings) -> Array:
 
 def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, calibrated_gain_db: float | None) -> Array:
     """Set the LO and the gain, start the transmitters, and return the probes' captures."""
-    info, tones = front.info, _tones(front, bench)
+    info, tones = front.info, front.carriers_hz
     free = [tone for tone in tones if tone]
     center_hz = min(free) - TONE_OFFSET_HZ if free else bench.frequency_hz
     gain_db = next(gain for gain in (info.gain_db, calibrated_gain_db, _USUAL_GAIN_DB) if gain is not None)
@@ -177,7 +151,8 @@ def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, cali
     if front.steered or front.tuning.center_hz != center_hz:
         _start_transmitters(front, tones, probes)
         captures = _range_gain(front, bench, probes, keep=front.tuning.gain_db == calibrated_gain_db)
-    choose_nearest(front, captures)
+    if not front.demodulator.bandwidth_hz:
+        choose_nearest(front, captures)
     return captures
 
 
@@ -231,6 +206,7 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
         receiver=front.info,
         tuning=front.tuning,
         spurs_hz=tuple(front.demodulator.spurs_hz),
+        bandwidth_hz=front.demodulator.bandwidth_hz,
         frequency_hz=front.tuning.center_hz + float(np.mean([tone or 0 for tone in front.demodulator.tones_hz])),
         snr=snr.max(axis=0),
         clipping=clips(captures, front.info.adc_bits),

@@ -1,4 +1,7 @@
-"""Telling sources from spurs. A source moves with the LO, and falls when the elements are off."""
+"""Finding the sources that a bench lists with no frequency.
+
+Tones are looked for in a quarter of the captures that a scan of the band takes. Modulated sources need that scan.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -8,6 +11,14 @@ import numpy as np
 
 from phaser_drivers.errors import NoSignalError
 from phaser_drivers.ndarray import Array
+from phaser_testbed.capture.band_scan import (
+    LOOK_OFFSETS_HZ,
+    PHASER_BAND_HZ,
+    SEARCH_GAIN_DB,
+    Signal,
+    listening_states,
+    scan_band,
+)
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.other_if import advice_on_silence
 from phaser_testbed.model.array import ArrayModel
@@ -15,12 +26,8 @@ from phaser_testbed.reading.demodulation import TONE_WINDOW_HZ, noise_floor
 from phaser_testbed.reading.peaks import stands_out
 from phaser_testbed.reading.spectrum import DETECTION, level_near, spectrum
 
-TONE_OFFSET_HZ = 3e6
-"""Where the lowest tone is put: its whole window is then clear of DC and of the sequence pilots."""
-_SEARCH_BAND_HZ = (10.0e9, 10.7e9)
 _STEP_HZ = 16e6
 _REACH_HZ = 9e6
-_SEARCH_GAIN_DB = 20.0
 _APART_HZ = 0.25e6
 _FALSE_LEADS = 6
 _MOST_SOURCES = 24
@@ -34,6 +41,7 @@ class Heard(NamedTuple):
     frequency_hz: float
     snr_db: float
     """For one element, in one capture."""
+    bandwidth_hz: float | None = None
 
 
 def _look_at(front: Frontend, frequency_hz: float, offset_hz: float, states: Array) -> Heard | None:
@@ -53,15 +61,15 @@ def _look_at(front: Frontend, frequency_hz: float, offset_hz: float, states: Arr
 
 
 def _confirm(front: Frontend, frequency_hz: float, states: Array) -> Heard | None:
-    first = _look_at(front, frequency_hz, TONE_OFFSET_HZ, states)
-    return first and _look_at(front, frequency_hz, -TONE_OFFSET_HZ - 1.3e6, states)
+    first, second = LOOK_OFFSETS_HZ
+    return _look_at(front, frequency_hz, first, states) and _look_at(front, frequency_hz, second, states)
 
 
 def _scan(front: Frontend, centres_hz: Array, known_hz: list[float], listening: Array, silent: Array) -> list[Heard]:
     """Return the sources that one pass hears, other than those known."""
     offsets_hz, powers = np.fft.fftfreq(front.info.samples, 1 / front.info.sample_rate_hz), []
     for centre_hz in centres_hz:
-        front.retune(center_hz=float(centre_hz), gain_db=_SEARCH_GAIN_DB)
+        front.retune(center_hz=float(centre_hz), gain_db=SEARCH_GAIN_DB)
         powers.append(spectrum(front.listen(listening[None]))[0])
     scan = np.array(powers)
     excess = scan / np.maximum(np.median(scan, axis=0), np.median(scan) + 1e-30)
@@ -88,39 +96,68 @@ def _scan(front: Frontend, centres_hz: Array, known_hz: list[float], listening: 
 
 
 def _band_hz(front: Frontend) -> tuple[float, float]:
-    return max(_SEARCH_BAND_HZ[0], front.info.band_hz[0]), min(_SEARCH_BAND_HZ[1], front.info.band_hz[1])
+    return max(PHASER_BAND_HZ[0], front.info.band_hz[0]), min(PHASER_BAND_HZ[1], front.info.band_hz[1])
 
 
-def sources_on_air(
-    front: Frontend, rx: ArrayModel, at_least: int = 1, known_hz: Sequence[float] = (), passes: int = _PASSES
-) -> list[Heard]:
-    """Return every source in the band but those near a known frequency, loudest first."""
-    (low, high), connected = _band_hz(front), rx.array.connected
-    one_each = np.zeros(connected.shape, complex)  # which has no nulls
-    one_each[np.arange(len(connected)), connected.argmax(axis=1)] = 1
-    listening, silent = rx.quantise(one_each), rx.quantise(0 * one_each)
-    heard: list[Heard] = []
-    others: list[Heard] = []
-    # A source may hide under DC or a spur, or be off just then, so further passes look between the first one's steps.
-    for index in range(passes if low < high else 0):
-        centres_hz = np.arange(low + _STEP_HZ / 2 * (index % 2), high + _STEP_HZ / 2, _STEP_HZ).clip(max=high)
-        heard += _scan(front, centres_hz, [source.frequency_hz for source in heard], listening, silent)
-        others = [source for source in heard if all(abs(source.frequency_hz - hz) > TONE_WINDOW_HZ for hz in known_hz)]
-        if len(others) >= at_least:
-            break
+def _unknown(heard: list[Heard], known: Sequence[Signal]) -> list[Heard]:
+    """Return the sources that are not near a known one, loudest first."""
+    others = [
+        source for source in heard if all(Signal(source.frequency_hz).gap_hz(each) > TONE_WINDOW_HZ for each in known)
+    ]
     return sorted(others, key=lambda source: -source.snr_db)
 
 
-def search(front: Frontend, rx: ArrayModel, count: int, known_hz: Sequence[float]) -> list[float]:
-    """Return the frequencies of the `count` loudest sources other than those known, in ascending order."""
-    heard = sources_on_air(front, rx, count, known_hz)
-    if len(heard) < count:
-        low, high = _band_hz(front)
-        advice = advice_on_silence(front, lambda: len(sources_on_air(front, rx, count, known_hz, passes=2)) >= count)
+def _tones_on_air(front: Frontend, rx: ArrayModel, at_least: int, known: Sequence[Signal], passes: int) -> list[Heard]:
+    (low, high), (listening, silent) = _band_hz(front), listening_states(rx)
+    heard: list[Heard] = []
+    # A source may hide under DC or a spur, or be off just then, so further passes look between the first one's steps.
+    for index in range(passes):
+        centres_hz = np.arange(low + _STEP_HZ / 2 * (index % 2), high + _STEP_HZ / 2, _STEP_HZ).clip(max=high)
+        heard += _scan(front, centres_hz, [source.frequency_hz for source in heard], listening, silent)
+        if len(_unknown(heard, known)) >= at_least:
+            break
+    return _unknown(heard, known)
+
+
+def _signals_on_air(
+    front: Frontend, rx: ArrayModel, at_least: int, known: Sequence[Signal], passes: int
+) -> list[Heard]:
+    for _ in range(max(passes // 4, 1)):
+        sources = scan_band(front, rx, _band_hz(front)).sources
+        heard = _unknown([Heard(each.signal.frequency_hz, each.snr_db, each.bandwidth_hz) for each in sources], known)
+        if len(heard) >= at_least:
+            break
+    return heard
+
+
+def _share_out(heard: list[Heard], bandwidths_hz: Sequence[float | None]) -> list[float]:
+    """Give the modulated users the loudest wide sources, and the others the loudest tones, by rising frequency."""
+    left, taken_hz = heard[:], np.zeros(len(bandwidths_hz))
+    for modulated in (True, False):
+        users = [user for user, width in enumerate(bandwidths_hz) if bool(width) == modulated]
+        left.sort(key=lambda source: (bool(source.bandwidth_hz) != modulated, -source.snr_db))
+        taken_hz[users], left = sorted(source.frequency_hz for source in left[: len(users)]), left[len(users) :]
+    return taken_hz.tolist()
+
+
+def search(
+    front: Frontend, rx: ArrayModel, bandwidths_hz: Sequence[float | None], known: Sequence[Signal]
+) -> list[float]:
+    """Return a frequency for each of some users, of whom only the bandwidths are known."""
+    count, (low, high) = len(bandwidths_hz), _band_hz(front)
+    any_modulated = any(bandwidths_hz) or any(signal.bandwidth_hz for signal in known)
+    on_air = _signals_on_air if any_modulated else _tones_on_air
+
+    def listen(passes: int) -> list[Heard]:
+        return on_air(front, rx, count, known, passes) if low < high else []
+
+    if len(heard := listen(_PASSES)) < count:
+        advice = advice_on_silence(front, lambda: len(listen(2)) >= count)
         raise NoSignalError(
-            f"found {len(heard)} of {count} source(s) between {low / 1e9:g} and {high / 1e9:g} GHz. {advice}"
+            f"found {len(heard)} of {count} source(s) between {low / 1e9:g} and {high / 1e9:g} GHz. {advice} "
+            "testbed scan shows the band."
         )
-    taken_hz = sorted(float(source.frequency_hz) for source in heard[:count])
+    taken_hz = _share_out(heard, bandwidths_hz)
     taken = " and ".join(f"{hz / 1e9:.4f}" for hz in taken_hz)
     if len(heard) == count:
         _log.info("Found a source at %s GHz.", taken)

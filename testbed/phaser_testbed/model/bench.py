@@ -1,6 +1,6 @@
 """The one model of a bench, which schemes, estimators and recordings share."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -31,6 +31,10 @@ class BenchModel:
     """None until the radios are prepared."""
     spurs_hz: tuple[float, ...] = ()
     name: str | None = None
+    bandwidth_hz: float | None = None
+    """The width of a modulated source, which is then the only user."""
+    places: tuple[int, ...] = ()
+    """Where the bench's sources are measured in turn, these users' places among them."""
 
     @property
     def coherence(self) -> Coherence:
@@ -49,3 +53,8 @@ class BenchModel:
         """Return the bench, given that those users' phase does not hold from slot to slot."""
         coherences = (weakest(each, "slot") if user in users else each for user, each in enumerate(self.coherences))
         return replace(self, coherences=tuple(coherences))
+
+
+def place_of(user: int, places: Sequence[tuple[int, ...]]) -> tuple[int, int]:
+    """Return a user's turn and its place in that turn, given each turn's `BenchModel.places`."""
+    return next(((turn, mine.index(user)) for turn, mine in enumerate(places) if user in mine), (0, user))

@@ -21,7 +21,7 @@ from phaser_testbed.fixes.fix import Fix
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.reading.demodulation import Demodulator
 from phaser_testbed.reading.observation import Observation, RawFix, Readings
-from phaser_testbed.session.solving import SolvedFix, solve
+from phaser_testbed.session.solving import Round, solve
 from phaser_testbed.storage.arrays import holds_arrays
 from phaser_testbed.storage.matrices import Measurements, write_measurements
 from phaser_testbed.storage.measurements import MeasuredTrials, trials_in
@@ -36,13 +36,18 @@ _log = logging.getLogger(__name__)
 def _demodulate(bench: BenchModel, raw: RawFix) -> Observation:
     receiver = bench.receiver
     demodulator = Demodulator(
-        receiver.sample_rate_hz, list(raw.tones_hz), list(bench.spurs_hz), receiver.triggered, list(raw.neighbours_hz)
+        receiver.sample_rate_hz,
+        list(raw.tones_hz),
+        list(bench.spurs_hz),
+        receiver.triggered,
+        list(raw.neighbours_hz),
+        bench.bandwidth_hz,
     )
     readings = Readings.join([demodulator.read(batch) for batch in raw.batches])
     return Observation(raw.slots, raw.step.taken_out_of(readings), raw.conclusion)
 
 
-def replay(recording: Recording, estimator: str | None = None) -> Iterator[SolvedFix]:
+def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round]:
     header = recording.header
     if not recording.complete:
         _log.warning("%s is incomplete (%s). These are its finished fixes.", recording.folder, recording.reason)
@@ -59,8 +64,11 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Solve
             "These slots were not planned for %s. Where they have no reference, it borrows their phases from ml.",
             estimator,
         )
-    for raw in recording:
-        yield solve(header.model, header.experiment, estimator, raw, _demodulate(header.model, raw))
+    for raws in recording:
+        turns = zip((each.model for each in recording.headers), raws, strict=True)
+        yield Round(
+            tuple(solve(model, header.experiment, estimator, raw, _demodulate(model, raw)) for model, raw in turns)
+        )
 
 
 def _trial_of(trials: MeasuredTrials, trial: int, user: int) -> Measurements:
@@ -102,20 +110,21 @@ def _no_such_fix(recording: Recording, fix: int | None) -> InputError:
 
 
 def captures_of(recording: Recording, fix: int) -> Array:
-    raw = next(islice(recording, fix - 1, None), None) if isinstance(fix, int) and fix > 0 else None
-    if raw is None:
+    turns = next(islice(recording, fix - 1, None), None) if isinstance(fix, int) and fix > 0 else None
+    if turns is None:
         raise _no_such_fix(recording, fix)
-    return np.concatenate(raw.batches)
+    return np.concatenate([batch for raw in turns for batch in raw.batches])
 
 
 def write_readings(recording: Recording, out: Path, user: int, only_fix: int | None) -> int:
     """Write one user's readings, counted from 1, with a trial for each fix. Return how many."""
-    if not 1 <= user <= (users := len(recording.header.model.users)):
+    if not 1 <= user <= (users := recording.users):
         raise InputError(f"{recording.folder}: has {users} user(s), so there is no user {user}. Count from 1.")
     fixes, truths_deg = [], []
     for solved in islice(replay(recording, DEFAULT_ESTIMATOR), (only_fix or 1) - 1, only_fix):
         fixes.append(solved.fix.readings(user - 1))
-        truths_deg.append(solved.raw.truths[user - 1].aoa_deg if user <= len(solved.raw.truths) else math.nan)
+        turn, place = solved.of_user(user - 1)
+        truths_deg.append(turn.raw.truths[place].aoa_deg if place < len(turn.raw.truths) else math.nan)
     if not fixes:
         raise _no_such_fix(recording, only_fix)
     write_measurements(out, fixes, truths_deg)

@@ -10,7 +10,8 @@ from phaser_drivers.user_code import UserCode, their_traceback
 from phaser_testbed.bench import Bench
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.session.controller import Controller
-from phaser_testbed.session.solving import SolvedFix
+from phaser_testbed.session.measurer import Measurer
+from phaser_testbed.session.solving import Round
 from phaser_testbed.storage.recording import Recorder, check_unused
 from phaser_testbed.storage.recording_schema import Header
 
@@ -34,16 +35,16 @@ class Run:
         if recorder is not None:
             recorder.close(failure)
         if out is not None:
-            self.recorder = Recorder(out, self._header())
+            self.recorder = Recorder(out, [self._header(measurer) for measurer in self.controller.measurers])
 
-    def _header(self) -> Header:
-        controller = self.controller
+    def _header(self, measurer: Measurer) -> Header:
+        controller, calibration = self.controller, measurer.calibration
         return Header(
-            model=controller.model,
+            model=measurer.model,
             experiment=controller.experiment,
-            estimator=controller.scheme.estimator,
+            estimator=measurer.scheme.estimator,
             bench=controller.bench.model_dump(mode="json", exclude_unset=True),
-            calibration=controller.calibration.model_dump(mode="json") if controller.calibration else None,
+            calibration=calibration.model_dump(mode="json") if calibration else None,
             experiment_keys=controller.experiment.model_dump(mode="json"),
         )
 
@@ -51,7 +52,7 @@ class Run:
         if not self._safety.alive:
             raise InputError("this session is closed: open a new one")
 
-    def measure(self) -> SolvedFix:
+    def measure(self) -> Round:
         self.check_open()
         try:
             solved = self.controller.measure()
@@ -63,7 +64,7 @@ class Run:
                 self.close(error)
             raise
         if self.recorder is not None:
-            self.recorder.add(solved.raw, solved.fix.as_dict())
+            self.recorder.add([(turn.raw, turn.fix.as_dict()) for turn in solved.turns])
         return solved
 
     def close(self, error: BaseException | None = None) -> None:

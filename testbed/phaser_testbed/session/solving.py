@@ -10,7 +10,7 @@ from phaser_testbed.experiment import Experiment
 from phaser_testbed.fixes.conversion import user_estimate
 from phaser_testbed.fixes.fix import Fix
 from phaser_testbed.fixes.flags import Flag
-from phaser_testbed.model.bench import BenchModel
+from phaser_testbed.model.bench import BenchModel, place_of
 from phaser_testbed.reading.clipping import clips
 from phaser_testbed.reading.observation import Observation, RawFix
 from phaser_testbed.storage.matrices import Measurements
@@ -26,6 +26,34 @@ class SolvedFix:
     observation: Observation
     ours: Fix
     """The same as `fix`, unless that is from the user's own estimator."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """One fix of every user. It has several turns where one capture cannot hold all the sources."""
+
+    turns: tuple[SolvedFix, ...]
+
+    def of_user(self, user: int) -> tuple[SolvedFix, int]:
+        """Return a user's turn, and its place in that turn."""
+        turn, place = place_of(user, [each.model.places for each in self.turns])
+        return self.turns[turn], place
+
+    @property
+    def users(self) -> list[tuple[SolvedFix, int]]:
+        return [self.of_user(user) for user in range(sum(len(each.model.users) for each in self.turns))]
+
+    def _readings(self, user: int) -> Measurements:
+        turn, place = self.of_user(user)
+        return turn.fix.readings(place)
+
+    @property
+    def fix(self) -> Fix:
+        if len(self.turns) == 1:
+            return self.turns[0].fix
+        users = tuple(turn.fix.users[place] for turn, place in self.users)
+        captures = sum(turn.fix.captures for turn in self.turns)
+        return replace(self.turns[0].fix, captures=captures, users=users).with_readings(self._readings)
 
 
 def measurements_of(observation: Observation, bench: BenchModel, asked: Experiment, user: int) -> Measurements:

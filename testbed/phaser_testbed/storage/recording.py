@@ -7,7 +7,7 @@ end. So however a run dies, what it leaves opens and holds every finished fix.
 import io
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from datetime import UTC, datetime
 from importlib import metadata
@@ -19,12 +19,13 @@ import numpy as np
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.reading.observation import RawFix
+from phaser_testbed.schedule.slots import Slots
 from phaser_testbed.storage.atomic import cannot_write, write_atomically
 from phaser_testbed.storage.manifest import STUDY, SURVEY
 from phaser_testbed.storage.recording_schema import Header, StoredFix, StoredSetup, StoredSlots
 from phaser_testbed.storage.sigmf_files import DATA, FIXES, MAX_JSON_BYTES, META, SigmfFiles
 
-FORMAT_VERSION = 1
+_FORMAT_VERSIONS = (1, 2)
 _MAX_SEGMENTS = 2**16  # beyond this the metadata lists only the first captures, so that it stays small
 _MAX_COPIED_BYTES = 2**22  # of the fixes' log, in the metadata
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
@@ -38,14 +39,15 @@ def check_unused(folder: Path) -> None:
 
 
 class Recorder:
-    def __init__(self, folder: Path, header: Header) -> None:
+    def __init__(self, folder: Path, headers: Sequence[Header]) -> None:
+        """There is a header for each turn."""
         check_unused(folder)
-        self.folder, self._setup = folder, StoredSetup.of(header)
+        self.folder, (self._setup, *self._further_turns) = folder, map(StoredSetup.of, headers)
         self._started = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self._fixes = self._captures = self._data_bytes = self._log_bytes = 0
         self._retunes = {0: self._setup.center_hz}
         """The centre frequency, by the capture from which it holds."""
-        self._last_slots: StoredSlots | None = None
+        self._last_slots: list[StoredSlots | None] = [None] * len(headers)
         with ExitStack() as undo:  # a start that fails leaves nothing to block the next
             try:
                 if not folder.exists():
@@ -78,7 +80,8 @@ class Recorder:
                 "core:num_channels": setup.receiver.array.chains,
                 "core:recorder": "phaser-testbed",
                 "core:extensions": [{"name": "phaser", "version": "1.0.0", "optional": True}],
-                "phaser:format_version": FORMAT_VERSION,
+                # A release that knows only version 1 would misread turns, and take a band for a tone.
+                "phaser:format_version": 2 if self._further_turns or setup.bandwidth_hz else 1,
                 "phaser:outcome": outcome,
                 "phaser:reason": reason,
                 "phaser:fixes": self._fixes,
@@ -89,25 +92,34 @@ class Recorder:
             "captures": [segments[0] | {"core:datetime": self._started}, *segments[1:]],
             "annotations": [],
         }
+        if self._further_turns:
+            document["global"]["phaser:further_turns"] = [turn.model_dump(mode="json") for turn in self._further_turns]
         if 0 < self._log_bytes <= _MAX_COPIED_BYTES:  # SigMF's tools archive only the metadata and the samples
             with suppress(OSError):
                 document["global"]["phaser:log"] = (self.folder / FIXES).read_text(encoding="utf-8")
         write_atomically(self.folder / META, json.dumps(document, indent=1))
 
-    def add(self, raw: RawFix, result: dict[str, Any]) -> None:
-        data = np.concatenate(raw.batches).swapaxes(1, 2).astype("<c8").tobytes()
-        slots = StoredSlots.of(raw.slots)
-        entry = StoredFix.of(raw, result, zlib.crc32(data), None if slots == self._last_slots else slots)
-        line = json.dumps(entry.model_dump(), separators=(",", ":")).encode() + b"\n"
+    def add(self, turns: Sequence[tuple[RawFix, dict[str, Any]]]) -> None:
+        """Add one fix, given each turn with its result. Each turn has a line."""
+        data = lines = b""
+        every_slots = [StoredSlots.of(raw.slots) for raw, _ in turns]
+        for (raw, result), slots, last in zip(turns, every_slots, self._last_slots, strict=True):
+            samples = np.concatenate(raw.batches).swapaxes(1, 2).astype("<c8").tobytes()
+            entry = StoredFix.of(raw, result, zlib.crc32(samples), None if slots == last else slots)
+            data += samples
+            lines += json.dumps(entry.model_dump(), separators=(",", ":")).encode() + b"\n"
         try:
             _write_all(self._data, data)
-            _write_all(self._log, line)
+            _write_all(self._log, lines)
         except OSError as error:
             raise cannot_write(self.folder, error) from error
-        if raw.center_hz is not None and raw.center_hz != self._retunes[max(self._retunes)]:
-            self._retunes[self._captures] = raw.center_hz
-        self._fixes, self._captures, self._last_slots = self._fixes + 1, self._captures + len(raw.slots), slots
-        self._data_bytes, self._log_bytes = self._data_bytes + len(data), self._log_bytes + len(line)
+        for raw, _ in turns:
+            is_retuned = raw.center_hz != next(reversed(self._retunes.values()))
+            if raw.center_hz is not None and is_retuned and self._captures < _MAX_SEGMENTS:
+                self._retunes[self._captures] = raw.center_hz
+            self._captures += len(raw.slots)
+        self._fixes, self._last_slots = self._fixes + 1, [*every_slots]
+        self._data_bytes, self._log_bytes = self._data_bytes + len(data), self._log_bytes + len(lines)
 
     def close(self, failure: str | None = None) -> None:
         """Drop any half-written fix, and say how the run ended."""
@@ -148,9 +160,15 @@ class Recording:
         document = self._files.metadata
         try:
             about = document["global"]
-            if (version := about["phaser:format_version"]) != FORMAT_VERSION:
+            if (version := about["phaser:format_version"]) not in _FORMAT_VERSIONS:
                 raise InputError(f"{self.folder}: has format_version {version}. Upgrade phaser-testbed to read it.")
-            self.header = StoredSetup.model_validate(about["phaser:setup"]).load()
+            setups = about["phaser:setup"], *about.get("phaser:further_turns", ())
+            self.headers = [StoredSetup.model_validate(setup).load() for setup in setups]
+            self.header = self.headers[0]
+            self.users = sum(len(header.model.users) for header in self.headers)
+            places = sorted(place for header in self.headers for place in header.model.places)
+            if places != list(range(self.users if len(self.headers) > 1 else 0)):
+                raise ValueError("its turns do not hold each user once")
             self.complete: bool = about["phaser:outcome"] == "complete"
             self.reason: str = about["phaser:reason"] or "the run was killed, or is still going"
             self.versions: dict[str, str] = about["phaser:versions"]
@@ -173,18 +191,22 @@ class Recording:
             )
         return io.BytesIO(copy.encode())
 
-    def __iter__(self) -> Iterator[RawFix]:
-        count, slots = 0, None
+    def __iter__(self) -> Iterator[list[RawFix]]:
+        """Yield the turns of each fix."""
+        count, turns = 0, list[RawFix]()
+        last_slots: list[Slots | None] = [None] * len(self.headers)
         try:
             with self._log() as log, self._files.open(DATA) as data:
                 while (line := log.readline(MAX_JSON_BYTES)).endswith(b"\n"):
-                    entry = StoredFix.model_validate(json.loads(line))
+                    entry, turn = StoredFix.model_validate(json.loads(line)), len(turns)
                     if entry.slots is not None:
-                        slots = entry.slots.load(self.header.model)
-                    if slots is None:
+                        last_slots[turn] = entry.slots.load(self.headers[turn].model)
+                    if (slots := last_slots[turn]) is None:
                         raise ValueError("it has no slots")
-                    yield entry.load(slots, self._captures(data, len(slots), entry.crc32))
-                    count += 1
+                    turns.append(entry.load(slots, self._captures(data, len(slots), entry.crc32)))
+                    if len(turns) == len(self.headers):
+                        yield turns
+                        count, turns = count + 1, []
         except OSError as error:
             raise InputError(
                 f"{error.filename}: cannot be read ({error.strerror}). Copy the whole recording."

@@ -1,18 +1,19 @@
-"""Version 1 of what a recording stores as JSON, and its conversion to and from the classes in memory.
+"""What a recording stores as JSON, and its conversion to and from the classes in memory.
 
 The field names here are the file's keys, and never change. The classes in memory are free to.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from phaser_drivers.array import ArraySpec
 from phaser_drivers.codebook import CODE, Codebook
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Flush, ReceiverInfo, Truth, Tuning
+from phaser_drivers.settings import MAX_BANDWIDTH_HZ
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.aperture import MeasuredResponse
 from phaser_testbed.model.array import ArrayModel
@@ -149,6 +150,8 @@ class StoredSetup(_Stored):
     bench: dict[str, Any]
     calibration: dict[str, Any] | None
     bench_name: str | None = None
+    bandwidth_hz: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH_HZ)] | None = None
+    places: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, header: Header) -> Self:
@@ -169,6 +172,8 @@ class StoredSetup(_Stored):
             bench=header.bench,
             calibration=header.calibration,
             bench_name=model.name,
+            bandwidth_hz=model.bandwidth_hz,
+            places=model.places,
         )
 
     def load(self) -> Header:
@@ -182,6 +187,8 @@ class StoredSetup(_Stored):
             tuning=Tuning(self.center_hz, self.gain_db, self.flush),
             spurs_hz=self.spurs_hz,
             name=self.bench_name,
+            bandwidth_hz=self.bandwidth_hz,
+            places=self.places,
         )
         # The two names stay text, so that nothing that a recording names can ever be imported.
         names = {key: str(self.experiment[key]) for key in ("scheme", "estimator") if self.experiment.get(key)}
