@@ -47,3 +47,36 @@ def test_bad_requests(testbed):
     assert testbed("report", "r", "--out", "r.html", "--fix", 2).refused("no fix 2")
     assert testbed("report", "r", "--out", "r/fixes.jsonl").refused(".html")
     assert testbed("report", ".", "--out", "r.html").refused("not a recording")
+
+
+def summary_of(page):
+    table = page.read_text(encoding="utf-8").partition('class="summary"')[2].partition("</table>")[0]
+    rows = [re.findall(r"<t[hd]>(.*?)</t[hd]>", row) for row in re.findall(r"<tr>(.*?)</tr>", table)]
+    return {row[0]: row[1:] for row in rows}
+
+
+def test_a_report_opens_with_a_summary_and_compares_recordings(testbed, here):
+    uneven = save("b.yaml", {"receiver": {"driver": "sim", "board": "uneven"}})
+    angles = [fix["users"][0]["aoa_deg"] for fix in testbed("run", "--repeat", 5, "--out", "a", "--json").lines]
+    testbed("run", save("e.yaml", {"scheme": "ia"}), "--bench", uneven, "--repeat", 2, "--out", "$b <i>")
+    survey(angles_deg=[-20, 20], out="s", repeat=2)
+    assert testbed("report", "a", "$b <i>", "s", "--out", "r.html", "--csv", "r.csv").status == 0
+    summary = summary_of(here / "r.html")
+    assert summary[""] == ["a", "$b &lt;i&gt;", "s"] and summary["Scheme"] == ["adaptive", "ia", "adaptive"]
+    assert float(summary["Mean arrival (°)"][0]) == pytest.approx(np.mean(angles), abs=0.006)
+    assert float(summary["Spread of arrival (°)"][0]) == pytest.approx(np.std(angles, ddof=1), abs=0.006)
+    assert (
+        summary["Flags"][0] == "none"
+        and "uncalibrated (2)" in summary["Flags"][1]
+        and not summary["Mean arrival (°)"][2]
+    )
+    rows = list(csv.DictReader((here / "r.csv").read_text().splitlines()))
+    assert [row["recording"] for row in rows] == ["a"] * 5 + ["$b <i>"] * 2 + ["s"] * 4
+    assert list(figures(["a", "s"])) == ["comparison"]
+
+
+def test_a_sweep_is_plotted_against_angle(testbed):
+    testbed("run", save("e.yaml", {"scheme": "sweep"}), "--bench", save("b.yaml", scene(aoa_deg=-25)), "--out", "a")
+    angles, levels = figures("a")["sweep"].axes[0].lines[0].get_data()
+    assert len(angles) == 162 and angles[levels.argmax()] == pytest.approx(-25, abs=2.5)
+    assert levels.max() == pytest.approx(20 + 9, abs=1.5)

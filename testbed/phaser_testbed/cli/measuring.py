@@ -37,8 +37,9 @@ def run(
         send = stack.enter_context(publishing(publish, key, allow or ()))
         session = stack.enter_context(Run(settings, asked, out))
         controller = session.controller
-        known = controller.front.radios.simulation is not None or asked.expect.aoa_deg is not None
-        printer = FixPrinter(as_json, asked.expect, controller.model.most_antennas > 1, known)
+        known = controller.radios.simulation is not None or asked.expect.aoa_deg is not None
+        departures = any(measurer.model.most_antennas > 1 for measurer in controller.measurers)
+        printer = FixPrinter(as_json, asked.expect, departures, known)
         report_tally(printer.tally)
         advance = stack.enter_context(progress("Fixes", repeat, prints=True))
         for index in range(1, repeat + 1):
@@ -47,14 +48,14 @@ def run(
             if send:
                 send({"fix": index, **fix.as_dict()})
             advance(1)
-    calibration = controller.calibration
+    calibration = controller.measurers[0].calibration
     if calibration and calibration.placement_std_deg is None and controller.model.rx.measured is None:
         say(RELATIVE_TO_THE_CALIBRATION)
     printer.finish()
 
 
 def plan(experiment: ExperimentFile = None, bench: BenchFile = None, seed: Seed = None) -> None:
-    """Show the slots, their codes and what quantising cost. Touches no radio."""
+    """Show the slots and their codes. Touches no radio."""
     from phaser_testbed.assembly.scheme import scheme_for
     from phaser_testbed.assembly.trust import planned_model
     from phaser_testbed.cli.listings import print_plan
@@ -75,7 +76,7 @@ def estimate(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate angles from a recording, or from another instrument's measurements."""
+    """Estimate angles from a recording or a file of measurements."""
     from phaser_testbed.cli.output import FixPrinter, say
     from phaser_testbed.experiment import Expectations
     from phaser_testbed.fixes.fix import origin_of
@@ -111,14 +112,17 @@ def readings(
 
 
 def report(
-    source: Annotated[Path, Argument(metavar="RECORDING", help="The folder of a recording or a survey.")],
+    sources: Annotated[
+        list[Path],
+        Argument(metavar="RECORDING...", help="The folder of a recording or a survey. Several are compared."),
+    ],
     out: Annotated[Path, Option(metavar="FILE.html", help="The page to write.")],
     fix: Annotated[int, Option(min=1, help="The fix to show in detail.")] = 1,
     csv: Annotated[Path | None, Option(metavar="FILE.csv", help="Also write every result here.")] = None,
     plots: Annotated[Path | None, Option(metavar="DIR", help="Also write each plot here.")] = None,
     plot_format: Annotated[str, Option(help="png, svg or pdf.")] = "png",
 ) -> None:
-    """Write one self-contained HTML page for a recording or a survey."""
+    """Write a page for a recording or a survey, or compare several."""
     from phaser_drivers.errors import InputError
     from phaser_testbed.cli.output import say
     from phaser_testbed.storage.atomic import write_atomically
@@ -131,7 +135,7 @@ def report(
         raise InputError(f"{out}: a report's name must end in .html. For pictures, add --plots DIR.")
     if csv:
         check_output(csv)
-    found = gather(source, fix)
+    found = gather(sources, fix)
     for name, figure in found.figures.items() if plots else ():
         save_figure(figure, Path(plots or "") / f"{name}.{plot_format}")
     if csv:

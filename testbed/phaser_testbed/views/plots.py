@@ -1,6 +1,6 @@
 """Plots of a recording, a survey and a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +11,13 @@ from phaser_drivers.codebook import ADAR1000
 from phaser_drivers.ndarray import Array
 from phaser_tables.table import Bank
 from phaser_testbed.estimation.grid_search import likelihood
-from phaser_testbed.fixes.fix import Fix
 from phaser_testbed.model.aperture import Aperture, degrees
-from phaser_testbed.model.bench import BenchModel
-from phaser_testbed.reading.observation import Observation
+from phaser_testbed.session.solving import Round
 from phaser_testbed.storage.survey_folder import SurveyPoint
-from phaser_testbed.views.curves import patterns_db, slot_levels_db
+from phaser_testbed.views.curves import patterns_db, slot_levels_db, sweep_of
 from phaser_testbed.views.rows import Row
-from phaser_testbed.views.style import COLOURS, line_style, panels
+from phaser_testbed.views.style import COLOURS, as_label, line_style, panels
+from phaser_testbed.views.summary import known
 
 _MOST_PANELS = 8
 _ANGLES_DEG = np.linspace(-90, 90, 721)
@@ -60,11 +59,12 @@ def angle_history(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def likelihoods(bench: BenchModel, observation: Observation, fix: Fix) -> Figure:
-    figure, axes = _grid(min(len(bench.users), _MOST_PANELS), 2.6)
+def likelihoods(solved: Round) -> Figure:
+    figure, axes = _grid(min(len(solved.users), _MOST_PANELS), 2.6)
     for user, panel in enumerate(axes):
-        arrivals, departures, share = likelihood(observation.of_user(bench, user))
-        paths = fix.users[user].paths
+        turn, place = solved.of_user(user)
+        arrivals, departures, share = likelihood(turn.observation.of_user(turn.model, place))
+        paths = turn.ours.users[place].paths
         if len(departures) == 1:
             panel.plot(degrees(arrivals), 100 * share[:, 0], color=COLOURS[0])
             for path in paths:
@@ -104,8 +104,9 @@ def _beam_panels(applied: Array, wanted: Array | None, aperture: Aperture, title
     return figure
 
 
-def beam_patterns(bench: BenchModel, observation: Observation) -> Figure:
-    slots, model = observation.slots, bench.rx
+def beam_patterns(solved: Round) -> Figure:
+    """Where sources are measured in turn, these are the first turn's."""
+    slots, model = solved.turns[0].raw.slots, solved.turns[0].model.rx
     wanted = None if slots.wanted is None else model.array.spread(slots.wanted)
     return _beam_panels(model.applied(slots.rx[0]), wanted, model.aperture, "Slot", _ARRIVAL)
 
@@ -127,16 +128,50 @@ def table_patterns(bank: Bank) -> Figure:
     return _beam_panels(by_output(applied), wanted, aperture, f"{bank.name} position", "Angle (degrees)")
 
 
-def slot_levels(bench: BenchModel, observation: Observation, fix: Fix) -> Figure:
-    figure, axes = _grid(min(len(bench.users), _MOST_PANELS))
+def slot_levels(solved: Round) -> Figure:
+    figure, axes = _grid(min(len(solved.users), _MOST_PANELS))
     for user, panel in enumerate(axes):
-        slots = np.flatnonzero(observation.slots.serves[:, user])
-        for index, values in enumerate(slot_levels_db(observation.of_user(bench, user), fix.users[user])):
+        turn, place = solved.of_user(user)
+        slots, readings = np.flatnonzero(turn.raw.slots.serves[:, place]), turn.observation.of_user(turn.model, place)
+        for index, values in enumerate(slot_levels_db(readings, turn.ours.users[place])):
             panel.plot(slots, values, label=("level", "residual")[index], **line_style(index))
         panel.axhline(0, color="black", linewidth=0.8)
         panel.set(xlabel="Slot", ylabel="Over the noise (dB)", title=f"User {user + 1}")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         panel.legend(fontsize="small")
+    return figure
+
+
+def sweep_levels(solved: Round) -> Figure | None:
+    """Plot each slot's summed level against where its beam points, if the slots are a sweep of steered beams."""
+    if (swept := sweep_of(turn := solved.turns[0])) is None:
+        return None
+    (angles_deg, levels_db), (figure, (panel,)) = swept, panels()
+    for place, (mine_db, user) in enumerate(zip(levels_db.T, turn.ours.users, strict=True)):
+        name = f"user {(turn.model.places[place] if turn.model.places else place) + 1}"
+        panel.plot(angles_deg, mine_db, label=name, color=COLOURS[place % len(COLOURS)], marker=".", markersize=3)
+        if user.aoa_deg is not None:
+            colour = COLOURS[place % len(COLOURS)]
+            panel.axvline(user.aoa_deg, color=colour, linestyle="--", label=f"its estimate, {user.aoa_deg:.2f} degrees")
+    panel.set(xlabel="Steering angle (degrees)", ylabel="Summed beam over the noise (dB)")
+    figure.legend(loc="outside upper center", ncols=4, fontsize="small")
+    return figure
+
+
+def comparison(columns: Mapping[str, Sequence[Row]]) -> Figure:
+    """Plot each column's fixes, with their mean and spread. Errors are shown if all have them, and else angles."""
+    has_errors = all(known(rows, "aoa_error_deg") for rows in columns.values())
+    figure, (panel,) = panels(size=(7.5, 1.6 + 0.45 * len(columns)))
+    for index, rows in enumerate(columns.values()):
+        values, colour = known(rows, "aoa_error_deg" if has_errors else "aoa_deg"), COLOURS[index % len(COLOURS)]
+        if values:
+            heights = index + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+            panel.plot(values, heights, ".", color=colour, alpha=0.5, rasterized=len(values) > 500)
+            spread = np.std(values, ddof=min(1, len(values) - 1))
+            panel.errorbar(np.mean(values), index, xerr=spread, fmt="o", color="black", capsize=4)
+    panel.set_yticks(range(len(columns)), list(map(as_label, columns)))
+    panel.set(xlabel="Arrival error (degrees)" if has_errors else _ARRIVAL, ylim=(len(columns) - 0.5, -0.5))
+    panel.set_title("Each fix, and their mean and spread", fontsize="medium")
     return figure
 
 

@@ -1,12 +1,12 @@
-"""One self-contained HTML page for a recording or a survey."""
+"""One self-contained HTML page for a recording, a survey, or several side by side."""
 
 import base64
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from phaser_drivers.errors import InputError
 from phaser_drivers.settings import word_of
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES
+from phaser_testbed.experiment import Experiment
 from phaser_testbed.fixes.fix import origin_of
 from phaser_testbed.fixes.flags import ROOM_LIMITED, advice_on
 from phaser_testbed.session.replay import replay
@@ -23,9 +24,12 @@ from phaser_testbed.storage.survey_folder import SurveyFolder
 from phaser_testbed.views import plots
 from phaser_testbed.views.rows import Row, fix_rows
 from phaser_testbed.views.style import image_bytes
+from phaser_testbed.views.summary import by_user, summarise
 
 _MOST_ROWS = 200
+_MOST_COMPARED = 12
 _HEADINGS = {
+    "recording": "Recording",
     "true_deg": "True (°)", "fix": "Fix", "user": "User", "aoa_deg": "Arrival (°)", "aoa_std_deg": "± (°)",
     "aoa_interval": "95 % interval (°)", "aoa_error_deg": "Error (°)", "aod_deg": "Departure (°)",
     "aod_std_deg": "± (°)", "aod_interval": "95 % interval (°)", "aod_error_deg": "Error (°)", "snr_db": "SNR (dB)",
@@ -36,7 +40,9 @@ _TITLES = {
     "likelihood": "Likelihood, fix {fix}",
     "beams": "Wanted and quantised beams, fix {fix}",
     "slots": "Level and residual in each slot, fix {fix}",
+    "sweep": "Level against steering angle, fix {fix}",
     "errors": "Error against angle",
+    "comparison": "Side by side",
 }
 
 
@@ -48,7 +54,13 @@ class Report:
     figures: dict[str, Figure]
     notices: list[str]
     about: dict[str, Any]
+    summary: dict[str, Row]
+    """The summary's columns, by their headings."""
     shown_fix: int | None = None
+
+
+def _summary(rows: list[Row], **first: object) -> dict[str, Row]:
+    return {heading: first | summarise(mine) for heading, mine in by_user(rows).items()}
 
 
 def _of_recording(path: Path, shown_fix: int) -> Report:
@@ -58,10 +70,11 @@ def _of_recording(path: Path, shown_fix: int) -> Report:
     for count, solved in enumerate(replay(recording), 1):
         rows += fix_rows(count, solved.fix.as_dict())
         if count == shown_fix:
-            figures = {
-                "likelihood": plots.likelihoods(solved.model, solved.observation, solved.ours),
-                "beams": plots.beam_patterns(solved.model, solved.observation),
-                "slots": plots.slot_levels(solved.model, solved.observation, solved.ours),
+            sweep = plots.sweep_levels(solved)
+            figures = ({"sweep": sweep} if sweep else {}) | {
+                "likelihood": plots.likelihoods(solved),
+                "beams": plots.beam_patterns(solved),
+                "slots": plots.slot_levels(solved),
             }
     if not figures:
         raise InputError(f"{recording.folder}: has {count} finished fix(es), so there is no fix {shown_fix} to show")
@@ -91,6 +104,7 @@ def _of_recording(path: Path, shown_fix: int) -> Report:
         {"angles": plots.angle_history(rows), **figures},
         notices,
         about,
+        _summary(rows, Scheme=header.experiment.scheme),
         shown_fix,
     )
 
@@ -112,13 +126,49 @@ def _of_survey(folder: Path) -> Report:
     driver = word_of(survey.about.get("bench", {}).get("receiver"), "driver")
     origin = origin_of(first.get("bench"), first.get("simulated", driver == "sim"))
     return Report(
-        f"Survey {folder.resolve().name}", origin, rows, {"errors": plots.survey_errors(points)}, notices, about
+        f"Survey {folder.resolve().name}",
+        origin,
+        rows,
+        {"errors": plots.survey_errors(points)},
+        notices,
+        about,
+        _summary(rows, Scheme=word_of(survey.about.get("experiment"), "scheme") or Experiment().scheme),
     )
 
 
-def gather(path: Path, shown_fix: int = 1) -> Report:
+def _of_one(path: Path, shown_fix: int) -> Report:
     folder = path.parent if path.name == SURVEY else path
     return _of_survey(folder) if (folder / SURVEY).is_file() else _of_recording(path, shown_fix)
+
+
+def _side_by_side(reports: dict[str, Report]) -> Report:
+    columns: dict[str, list[Row]] = {}
+    summary: dict[str, Row] = {}
+    for name, report in reports.items():
+        users = by_user(report.rows, name)
+        columns |= users
+        origin = {"Bench": report.origin.removeprefix("Bench: ").removesuffix(".")}
+        summary |= {heading: origin | figures for heading, figures in zip(users, report.summary.values(), strict=True)}
+    return Report(
+        f"{len(reports)} results side by side",
+        " ".join(dict.fromkeys(report.origin for report in reports.values())),
+        [{"recording": name, **row} for name, report in reports.items() for row in report.rows],
+        {"comparison": plots.comparison(columns)},
+        [f"{name}: {notice}" for name, report in reports.items() for notice in report.notices],
+        {f"Set-up of {name}": report.about | {"Calibration": "see its own report"} for name, report in reports.items()},
+        summary,
+    )
+
+
+def gather(paths: Sequence[Path], shown_fix: int = 1) -> Report:
+    if not 1 <= len(paths) <= _MOST_COMPARED:
+        raise InputError(f"a report takes 1 to {_MOST_COMPARED} recordings or surveys, not {len(paths)}")
+    if len(paths) == 1:
+        return _of_one(paths[0], shown_fix)
+    names = [path.resolve().name for path in paths]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {path}" for number, path in enumerate(paths, 1)]
+    return _side_by_side({name: _of_one(path, 1) for name, path in zip(names, paths, strict=True)})
 
 
 def _interval(row: Row, end: str) -> str | None:
@@ -134,10 +184,6 @@ def _notices(rows: list[Row]) -> list[str]:
     return notices
 
 
-def _known(rows: list[Row], key: str) -> list[float]:
-    return [row[key] for row in rows if row[key] is not None]
-
-
 def _as_text(facts: object) -> str:
     if isinstance(facts, str):
         return facts
@@ -146,7 +192,9 @@ def _as_text(facts: object) -> str:
 
 def to_html(report: Report) -> str:
     rows = [row | {f"{end}_interval": _interval(row, end) for end in ("aoa", "aod")} for row in report.rows]
-    errors, echoes = _known(rows, "aoa_error_deg"), _known(rows, "echo_db")
+    figures = dict.fromkeys(
+        key for column in report.summary.values() for key, value in column.items() if value is not None
+    )
     images = {
         _TITLES[name].format(fix=report.shown_fix): base64.b64encode(image_bytes(figure, "svg")).decode()
         for name, figure in report.figures.items()
@@ -156,9 +204,8 @@ def to_html(report: Report) -> str:
         title=report.title,
         origin=report.origin,
         estimates=len(rows),
-        with_angle=len(_known(rows, "aoa_deg")),
-        rms_error_deg=np.sqrt(np.mean(np.square(errors))) if errors else None,
-        echo_db=np.median(echoes) if echoes else None,
+        columns=report.summary,
+        figures=figures,
         notices=report.notices + _notices(rows),
         headings={key: text for key, text in _HEADINGS.items() if any(row.get(key) not in (None, "") for row in rows)},
         rows=rows[:_MOST_ROWS],

@@ -33,7 +33,9 @@ def fix_rows(number: int, fix: dict[str, Any]) -> Iterator[Row]:
 
 def to_csv(rows: Sequence[Row]) -> str:
     out = io.StringIO()
-    writer = csv.DictWriter(out, [*(rows[0] if rows else ()), "format_version"], lineterminator="\n")
+    writer = csv.DictWriter(
+        out, [*dict.fromkeys(key for row in rows for key in row), "format_version"], lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows({key: as_text(cell) for key, cell in row.items()} | {"format_version": 1} for row in rows)
     return out.getvalue()

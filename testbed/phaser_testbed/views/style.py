@@ -60,7 +60,11 @@ def image_bytes(figure: Figure, image_format: str) -> bytes:
     return content.getvalue()
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def image_format_of(path: Path) -> str:
     if (image_format := path.suffix[1:].lower()) not in IMAGE_FORMATS:
         raise InputError(f"{path}: a plot's name must end in .png, .svg or .pdf")
-    write_atomically(path, image_bytes(figure, image_format))
+    return image_format
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    write_atomically(path, image_bytes(figure, image_format_of(path)))
