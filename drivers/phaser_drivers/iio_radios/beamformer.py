@@ -139,6 +139,16 @@ class Beamformer:
         if self._unreadable is None:  # what differs already is the kernel driver's doing, not another program's
             self._unreadable = self._differing()
 
+    @property
+    def unreadable(self) -> list[str]:
+        return sorted(self._unreadable or ())
+
+    def switch_off_unlatched(self) -> None:
+        self._written.clear()  # so that the next beam is written whole
+        with self._link.doing("switching the elements off"):
+            for channel in self._channels:
+                setattr(channel, f"{self._side}_enable", False)
+
     def _differing(self) -> set[str]:
         with self._link.doing("being checked"):
             return {

@@ -11,7 +11,7 @@ from phaser_drivers.iio_radios.library import LEAST_VERSION, libraries, too_old
 
 _TIMEOUT_MS = 2000  # a capture would otherwise wait for ever on a pulled cable
 _CALIBRATING_MS = 8000
-_NO_ANSWER = (errno.EPIPE, errno.ETIMEDOUT, errno.ECONNRESET)  # libiio reports a deadline that passes as EPIPE
+NO_ANSWER = (errno.EPIPE, errno.ETIMEDOUT, errno.ECONNRESET)  # libiio reports a deadline that passes as EPIPE
 
 
 def _fault(error: Exception, what: str) -> str:
@@ -68,7 +68,7 @@ class Link:
                 step()
             except OSError as error:
                 failures.append(error)
-                self.silent = abs(error.errno or 0) in _NO_ANSWER
+                self.silent = abs(error.errno or 0) in NO_ANSWER
                 if self.silent:  # the rest would only wait as long
                     break
         with self.doing(what):

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -14,6 +14,7 @@ from phaser_drivers.driver import Finding, ReceiverSettings, Resources, driver
 from phaser_drivers.errors import HardwareError, InputError, RadioRestarted
 from phaser_drivers.iio_radios.beamformer import Beamformer
 from phaser_drivers.iio_radios.boards import Boards, recover
+from phaser_drivers.iio_radios.dump import dump_server
 from phaser_drivers.iio_radios.health import inspect_phaser
 from phaser_drivers.iio_radios.link import Link
 from phaser_drivers.iio_radios.pluto import ONE_CHANNEL_REMEDY, Pluto, has_two_channels
@@ -88,6 +89,9 @@ class PhaserSettings(ReceiverSettings):
 
     def inspect(self) -> Iterator[Finding]:
         return inspect_phaser(self.phaser_uri, self.sdr_uri)
+
+    def dump(self) -> dict[str, Any]:
+        return {"pi": dump_server("Raspberry Pi", self.phaser_uri), "pluto": dump_server("Pluto", self.sdr_uri)}
 
 
 class Pins:
@@ -182,10 +186,21 @@ class PhaserReceiver:
             self._beamformer.apply(state)
             if self._settings.settle_s:
                 time.sleep(self._settings.settle_s)
-            baseband = self._receive(self._tuning.flush)
-            # The LO is above the signal, which mirrors the spectrum, and elements 1 to 4 arrive on RX2.
-            capture[:] = (baseband if self._settings.swap_channels else baseband[::-1]).conj()
+            capture[:] = self._envelope(self._tuning.flush)
         return captures
+
+    def capture_switched_off(self) -> Array:
+        self._beamformer.switch_off_unlatched()
+        return self._envelope("rebuild")[None]
+
+    @property
+    def unreadable_settings(self) -> list[str]:
+        return self._beamformer.unreadable
+
+    def _envelope(self, flush: Flush) -> Array:
+        """The LO is above the signal, which mirrors the spectrum, and elements 1 to 4 arrive on RX2."""
+        baseband = self._receive(flush)
+        return (baseband if self._settings.swap_channels else baseband[::-1]).conj()
 
     def _receive(self, flush: Flush) -> Array:
         try:
