@@ -27,6 +27,7 @@ bench: .venv/with-bench system
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/error_bars.py
 	$(BIN)/python benchmarks/self_check.py
+	$(BIN)/python benchmarks/instrument.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/against_release.py
 

@@ -28,7 +28,8 @@ class Result(NamedTuple):
     met: bool
 
     def __str__(self) -> str:
-        return f"| {self.case} | {self.target} | {self.measured} | {'met' if self.met else '**missed**'} |"
+        verdict = "" if self.target == "none set" else "met" if self.met else "**missed**"
+        return f"| {self.case} | {self.target} | {self.measured} | {verdict} |"
 
 
 def rms(values: object) -> float:

@@ -20,6 +20,11 @@ from phaser_testbed.calibration.survey import run_survey
 from phaser_testbed.firmware.build import USUAL_EXPERIMENT, export_table
 from phaser_testbed.fixes.expectations import Tally
 from phaser_testbed.fixes.fix import Fix, PathEstimate, UserEstimate
+from phaser_testbed.instrument import scanning
+from phaser_testbed.instrument.first_start import set_up
+from phaser_testbed.instrument.pattern import USUAL_ANGLES_DEG, Pattern, pattern_of
+from phaser_testbed.instrument.scanning import Scan
+from phaser_testbed.instrument.steering import Beam, holding
 from phaser_testbed.session.replay import captures_of, fixes_in, solve_trials
 from phaser_testbed.session.run import Run
 from phaser_testbed.storage.calibration_file import check_placement
@@ -33,11 +38,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = [
+    "Beam",
     "Fix",
     "HardwareError",
     "InputError",
     "Measurements",
     "PathEstimate",
+    "Pattern",
+    "Scan",
     "Session",
     "UserEstimate",
     "calibrate",
@@ -45,6 +53,10 @@ __all__ = [
     "export",
     "figures",
     "iq",
+    "pattern",
+    "scan",
+    "start",
+    "steer",
     "study",
     "survey",
 ]
@@ -54,7 +66,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ARGUMENTS = {
     "--out": "out", "--bench": "bench", "--angles": "angles_deg", "--taper": "taper", "--weights": "weights",
-    "--workers 1": "workers=1", "--scheduler": "scheduler",
+    "--workers 1": "workers=1", "--scheduler": "scheduler", "--phaser-uri": "phaser_uri", "--sdr-uri": "sdr_uri",
 }  # fmt: skip
 _OPTION = re.compile(rf"(?:^|(?<= ))(?<!run )({'|'.join(_ARGUMENTS)})(?![\w-])")
 
@@ -169,6 +181,16 @@ def _numbers(name: str, values: Any) -> list[float]:
         raise InputError(f"{name} must be a number or a list of numbers, not {values!r:.60}") from None
 
 
+def _number(name: str, value: Any) -> float:
+    if len(numbers := _numbers(name, value)) != 1:
+        raise InputError(f"{name} must be one number, not {value!r:.60}")
+    return numbers[0]
+
+
+def _taper(taper: str | Sequence[float] | None) -> str | list[float] | None:
+    return taper if taper is None or isinstance(taper, str) else _numbers("taper", taper)
+
+
 def _path(name: str, value: Any) -> Path:
     if not isinstance(value, str | PathLike):
         raise InputError(f"{name} must be the path of a file, not a {type(value).__name__}. Save it first.")
@@ -214,11 +236,9 @@ def export(
     values: str | None = None,
 ) -> None:
     """Write a firmware table: the experiment's plan (by default `optimized`), a steering table, or weights."""
-    if taper is not None and not isinstance(taper, str):
-        taper = _numbers("taper", taper)
     export_table(
         bench_from(bench), experiment_from(USUAL_EXPERIMENT if experiment is None else experiment), format,
-        _path("out", out), None if angles_deg is None else _numbers("angles_deg", angles_deg), taper,
+        _path("out", out), None if angles_deg is None else _numbers("angles_deg", angles_deg), _taper(taper),
         None if weights is None else _path("weights", weights), bank, calibrated, name, comment, values,
     )  # fmt: skip
 
@@ -242,9 +262,60 @@ def survey(
     return {point.angle_deg: [fix["users"][0]["aoa_error_deg"] for fix in point.fixes] for point in points}
 
 
-def figures(path: File, *, fix: int = 1) -> dict[str, "Figure"]:
-    """Return the report's Matplotlib figures for a recording or a survey, by name."""
+@_in_python
+def start(folder: File = ".", *, phaser_uri: str | None = None, sdr_uri: str | None = None, angle_deg: float) -> Fix:
+    """Write, check and calibrate the folder's bench, with the source at a known angle. Return its first fix."""
+    bench = set_up(_path("folder", folder), phaser_uri, sdr_uri, _number("angle_deg", angle_deg), ask=None)
+    with Session(bench=bench.name) as session:
+        return session.measure()
+
+
+@_in_python
+def scan(bench: Given = None, *, band_hz: tuple[float, float] | None = None) -> Scan:
+    """Return the band's spectrum, with its sources, spurs and images."""
+    return scanning.scan(bench_from(bench), None if band_hz is None else scanning.band_from(band_hz, "band_hz"))
+
+
+@_in_python
+def steer(
+    bench: Given = None,
+    *,
+    angle_deg: float | None = None,
+    nulls_deg: Sequence[float] = (),
+    taper: str | Sequence[float] | None = None,
+    null_others: bool = True,
+    user: int = 0,
+    experiment: Given = None,
+) -> Beam:
+    """Put a beam on the array and read its level. With no angle, aim at the source and null the others."""
+    with holding(
+        bench_from(bench), experiment_from(experiment), None if angle_deg is None else _number("angle_deg", angle_deg),
+        _numbers("nulls_deg", nulls_deg), _taper(taper), user, null_others,
+    ) as held:  # fmt: skip
+        return held.read()
+
+
+@_in_python
+def pattern(
+    bench: Given = None,
+    *,
+    angles_deg: Sequence[float] = USUAL_ANGLES_DEG,
+    taper: str | Sequence[float] | None = None,
+    user: int = 0,
+    experiment: Given = None,
+) -> Pattern:
+    """Return the sum and difference patterns against steering angle, measured and predicted."""
+    angles_deg = _numbers("angles_deg", angles_deg)
+    return pattern_of(bench_from(bench), experiment_from(experiment), angles_deg, _taper(taper), user)
+
+
+def figures(path: File | Sequence[File] | Scan | Beam | Pattern, *, fix: int = 1) -> dict[str, "Figure"]:
+    """Return Matplotlib figures by name: of a recording, a survey, several of them, a scan, a beam or a pattern."""
+    from phaser_testbed.views.instrument_plots import plot_of
     from phaser_testbed.views.report import gather
     from phaser_testbed.views.style import Figures
 
-    return Figures(gather(_path("path", path), fix).figures)
+    if isinstance(path, Scan | Beam | Pattern):
+        return Figures([plot_of(path)])
+    paths = path if isinstance(path, list | tuple) else [path]
+    return Figures(gather([_path("path", each) for each in paths], fix).figures)

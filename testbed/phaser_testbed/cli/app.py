@@ -3,28 +3,45 @@
 import logging
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated, NoReturn
+from itertools import chain
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 import phaser_testbed
 from phaser_drivers.errors import HardwareError, InputError, NoSignalError
-from phaser_testbed.cli import bench, firmware, measuring, serving, studying
+from phaser_testbed.cli import bench, firmware, instrument, measuring, serving, studying
 from phaser_testbed.cli.options import Exit
 
+_COMMANDS_BY_JOB: dict[str, tuple[Callable[..., None], ...]] = {
+    "Set up a bench": (instrument.start, bench.init, bench.doctor, bench.calibrate, bench.survey),
+    "Measure": (measuring.run, serving.live, instrument.scan, instrument.steer, instrument.pattern),
+    "Look at plans and results": (measuring.plan, measuring.report, measuring.estimate, measuring.readings),
+    "Firmware tables": (firmware.export, firmware.inspect),
+    "Simulate": (studying.study, studying.paper, serving.emulate),
+    "Radios on other machines": (serving.node, serving.keys),
+}
+
+
+class _ByJob(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for job, commands in _COMMANDS_BY_JOB.items():
+            with formatter.section(job):
+                formatter.write_dl([(f"{each.__name__:<9}", each.__doc__ or "") for each in commands])
+
+
 app = typer.Typer(
-    help="Measure angles with an ADI Phaser, real or simulated. Start with: testbed run",
+    cls=_ByJob,
+    help="Measure angles with an ADI Phaser. With one on the table: testbed start. With none: testbed run",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _command in (
-    measuring.run, measuring.plan, measuring.estimate, measuring.readings, measuring.report, serving.live, bench.init,
-    bench.doctor, bench.calibrate, bench.survey, firmware.export, firmware.inspect, studying.study, studying.paper,
-    serving.emulate, serving.node, serving.keys,
-):  # fmt: skip
+for _command in chain(*_COMMANDS_BY_JOB.values()):
     app.command()(_command)
 
 

@@ -16,36 +16,44 @@ def init(
     phaser: Annotated[bool, Option("--phaser", help="Describe a real Phaser, not the simulator.")] = False,
 ) -> None:
     """Write a commented bench.yaml and experiment.yaml."""
-    from importlib import resources
-
+    from phaser_testbed.cli.output import as_argument
     from phaser_testbed.storage.atomic import write_atomically
+    from phaser_testbed.storage.templates import phaser_bench, template
 
-    files = {
-        folder / "bench.yaml": "phaser.yaml" if phaser else "sim.yaml",
-        folder / "experiment.yaml": "experiment.yaml",
-    }
+    bench, experiment = folder / "bench.yaml", folder / "experiment.yaml"
+    files = {bench: phaser_bench() if phaser else template("sim"), experiment: template("experiment")}
     for path in files:
         if path.exists():
             raise InputError(f"{path}: exists already, and nothing was written. Name another folder.")
-    for path, template in files.items():
-        write_atomically(path, resources.files("phaser_testbed.cli").joinpath("templates", template).read_bytes())
-    bench, experiment = (f'"{path}"' if " " in str(path) else path for path in files)
-    print(
-        f"Wrote {bench} and {experiment}. Next: testbed {'doctor' if phaser else f'run {experiment}'} --bench {bench}"
+    for path, text in files.items():
+        write_atomically(path, text)
+    following = (
+        f"start {as_argument(folder)}" if phaser else f"run {as_argument(experiment)} --bench {as_argument(bench)}"
     )
+    print(f"Wrote {as_argument(bench)} and {as_argument(experiment)}. Next: testbed {following}")
 
 
-def doctor(bench: BenchFile = None, as_json: Json = False) -> None:
-    """Check a bench from the libraries to the element map, and say how to mend each fault."""
+def doctor(
+    bench: BenchFile = None,
+    as_json: Json = False,
+    bundle: Annotated[
+        Path | None, Option(metavar="FILE.zip", help="Also save what the developers would need. It is sent nowhere.")
+    ] = None,
+) -> None:
+    """Check a bench, and say how to mend each fault."""
+    from phaser_testbed.calibration.bundle import Bundle
     from phaser_testbed.calibration.doctor import examine
-    from phaser_testbed.cli.output import announced_bench
+    from phaser_testbed.cli.output import announced_bench, say
 
-    failed = False
-    for finding in examine(announced_bench(bench)):
-        lines = [f"{finding.status:<8}{finding.check:<15}{finding.detail}", *finding.remedy.splitlines()]
-        print(json.dumps(vars(finding)) if as_json else f"\n{'':<23}".join(lines))
-        failed |= finding.status == "failed"
-    if failed:
+    settings, findings = announced_bench(bench), []
+    saving = Bundle(bundle, settings) if bundle else None
+    for finding in examine(settings):
+        print(json.dumps(vars(finding)) if as_json else finding)
+        findings.append(finding)
+    if saving:
+        saving.finish(findings)
+        say(f"Wrote {bundle}. It holds no host names or addresses, and was sent nowhere.")
+    if any(finding.status == "failed" for finding in findings):
         raise typer.Exit(Exit.HARDWARE)
 
 
@@ -66,7 +74,7 @@ def calibrate(
         float | None, Option(metavar="S", help="How well the source's angle is known. It joins later error bars.")
     ] = None,
 ) -> None:
-    """Measure each element's response from a source at a known angle, or import ADI's calibration."""
+    """Calibrate from a source at a known angle, or import ADI's files."""
     from phaser_testbed.calibration import imported, measure
     from phaser_testbed.cli.listings import print_calibration
     from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, announced_bench, say

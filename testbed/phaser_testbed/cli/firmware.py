@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from phaser_testbed.cli.options import ANGLES_HELP, BenchFile, Seed, parse_angles
+from phaser_testbed.cli.options import ANGLES_HELP, BenchFile, Seed, TaperName, parse_angles
 
 
 def export(
@@ -16,7 +16,7 @@ def export(
     ] = None,
     bench: BenchFile = None,
     angles: Annotated[str | None, Option(help=f"Export a steering table. {ANGLES_HELP}")] = None,
-    taper: Annotated[str | None, Option(help="uniform, hann, hamming, blackman, or one amplitude an element.")] = None,
+    taper: TaperName = None,
     weights: Annotated[
         Path | None, Option(metavar="FILE", help="Export your own weights, from CSV, .xlsx, .npy, .npz or .mat.")
     ] = None,

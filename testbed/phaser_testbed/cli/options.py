@@ -35,6 +35,7 @@ Allow = Annotated[list[Path] | None, Option(help="A client's .key file. Repeat f
 PositionerName = Annotated[
     str | None, Option(metavar="FILE.py:FUNCTION", help="Moves the source to the angle that it is given. Default: ask.")
 ]
+TaperName = Annotated[str | None, Option(help="uniform, hann, hamming, blackman, or one amplitude an element.")]
 ANGLES_HELP = "Degrees, as a list (-30,0,30) or as first:last:step (-60:60:5, or 60:-60:-5)."
 
 

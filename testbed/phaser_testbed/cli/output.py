@@ -43,6 +43,11 @@ def announced_bench(given: str | None) -> Bench:
     return bench
 
 
+def as_argument(path: object) -> str:
+    """Return a path as it must be typed in a command."""
+    return f'"{path}"' if " " in str(path) else str(path)
+
+
 def number(value: float | None, digits: int = 2) -> str:
     return "-" if value is None or value != value else f"{value:.{digits}f}"
 

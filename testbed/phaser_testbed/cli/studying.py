@@ -21,7 +21,7 @@ def study(
     scheduler: Scheduler = None,
     seed: Seed = None,
 ) -> None:
-    """Compare schemes in simulation, over SNR, slots, shifter bits or impairments."""
+    """Compare schemes over SNR, slots, shifter bits or impairments."""
     import json
     from tempfile import TemporaryDirectory
 

@@ -144,6 +144,8 @@ class SchemeKind:
     """What a scheme declares about itself. docs/architecture.md says how to add one."""
 
     build: Callable[[DesignRequest], Scheme]
+    about: str = "A scheme of your own."
+    """A line for the live page."""
     options: type[Experiment] | None = None
     """A subclass that adds the scheme's own keys to experiments."""
     spellings: tuple[str, ...] = ()

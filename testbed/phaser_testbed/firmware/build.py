@@ -16,8 +16,8 @@ from phaser_testbed.assembly.scheme import scheme_for
 from phaser_testbed.assembly.trust import planned_model
 from phaser_testbed.bench import Bench
 from phaser_testbed.design.pilots import Pilots, plan_of
+from phaser_testbed.design.steering import Taper, steering_weights, taper_label
 from phaser_testbed.experiment import MAX_SLOTS, Experiment
-from phaser_testbed.firmware.steering import Taper, steering_weights, taper_label
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.quantise.beams import single_beams
 from phaser_testbed.storage.arrays import holds_arrays, read_arrays

@@ -32,7 +32,12 @@ def _take(slots: Slots, before: Observation | None) -> Observing:
     return Observation(slots, readings) if before is None else before.followed_by(slots, readings)
 
 
-@scheme("adaptive", tracks=True, stops_at_target=True)
+@scheme(
+    "adaptive",
+    about="Wide beams find the source, and the rest are aimed at it. The least error for each capture.",
+    tracks=True,
+    stops_at_target=True,
+)
 class Adaptive(Scheme):
     fixed = exportable = False
 

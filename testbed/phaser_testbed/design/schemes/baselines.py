@@ -35,22 +35,22 @@ def _random_pilots(request: DesignRequest, estimator: str) -> Scheme:
     return _product(request, rx, tx, estimator)
 
 
-@scheme("ocs")
+@scheme("ocs", about="A baseline of the paper: random beams, with an exhaustive search of a grid of directions.")
 def ocs(request: DesignRequest) -> Scheme:
     return _random_pilots(request, "exhaustive")
 
 
-@scheme("dcs")
+@scheme("dcs", about="A baseline of the paper: random beams, with a search in two stages.")
 def dcs(request: DesignRequest) -> Scheme:
     return _random_pilots(request, "two-stage")
 
 
-@scheme("ecs")
+@scheme("ecs", about="A baseline of the paper: random beams, with the answer on the DFT's grid.")
 def ecs(request: DesignRequest) -> Scheme:
     return _random_pilots(request, "on-grid")
 
 
-@scheme("ideal")
+@scheme("ideal", about="Every beam of a DFT. A floor to compare with, at the cost of many captures.")
 def ideal(request: DesignRequest) -> Scheme:
     """Every pair of DFT beams, so that W^H W and F F^H are the identity."""
     bench, array = request.as_stated, request.as_stated.rx.array
@@ -102,12 +102,12 @@ def _bisection(request: DesignRequest, codewords: Codewords) -> Scheme:
     return Hierarchy(request.bench, codewords, [layers if end.elements > 1 else 0 for end in ends], "direct")
 
 
-@scheme("hmc")
+@scheme("hmc", about="A baseline of the paper: a search down a tree of ever narrower beams.")
 def hmc(request: DesignRequest) -> Scheme:
     return _bisection(request, least_squares_codewords)
 
 
-@scheme("joint")
+@scheme("joint", about="A baseline of the paper: a search down a tree of beams at both ends at once.")
 def joint(request: DesignRequest) -> Scheme:
     if any(end.array.elements.bit_count() != 1 for end in (request.bench.rx, *request.bench.users)):
         raise request.refuse("needs arrays whose size is a power of two. Use hmc.")

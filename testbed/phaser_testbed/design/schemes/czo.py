@@ -23,7 +23,7 @@ def selecting(model: ArrayModel, elements: Array) -> Beams:
     return combiners(model, wanted[: load.max()])
 
 
-@scheme("czo")
+@scheme("czo", about="Ma and Qi's concentrated zero-off: adjacent elements, one at a time on each chain.")
 def czo(request: DesignRequest) -> Scheme:
     bench, (t1, t2) = request.as_stated, request.shape()
     request.check_orthogonal(t2)

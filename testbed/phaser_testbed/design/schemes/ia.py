@@ -96,7 +96,7 @@ def _draw(request: DesignRequest, side: int, count: int) -> tuple[Beams, list[Ar
     return Beams(codes, model.array.gather(analog), digital), [beam.trace for beam in best]
 
 
-@scheme("ia")
+@scheme("ia", about="Ma and Qi's identity approximation: fixed beams that together weigh every direction alike.")
 def ia(request: DesignRequest) -> Scheme:
     bench, (t1, t2) = request.as_stated, request.shape()
     request.check_orthogonal(t2)

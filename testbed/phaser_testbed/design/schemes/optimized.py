@@ -63,7 +63,11 @@ def optimized_plan(request: DesignRequest, slots: int, first: int | None = None)
     return Plan(rx, tuple(tx), roles, np.repeat(np.arange(slots)[:, None], 2, axis=1))
 
 
-@scheme("optimized", spellings=("optimised",))
+@scheme(
+    "optimized",
+    about="Fixed beams, designed to confuse no two directions. For firmware tables and weak signals.",
+    spellings=("optimised",),
+)
 def optimized(request: DesignRequest) -> Scheme:
     return Scheme(optimized_plan(request, request.budget(default_slots(request, 9))))
 

@@ -22,7 +22,7 @@ def _cells(sines: Array, reach: float = 0.0) -> Array:
     return cells
 
 
-@scheme("sweep")
+@scheme("sweep", about="162 steered beams, and the loudest wins. What ADI's first exercise does.")
 class Sweep(Scheme):
     concludes = True
 
@@ -48,7 +48,7 @@ class Sweep(Scheme):
         return Conclusion(_cells(self._peak(readings.values)))
 
 
-@scheme("monopulse", tracks=True)
+@scheme("monopulse", about="A coarse sweep, then the difference of the array's two halves over their sum.", tracks=True)
 class Monopulse(Sweep):
     """A coarse sweep, then the difference of the two halves over their sum. Tracking skips the sweep."""
 

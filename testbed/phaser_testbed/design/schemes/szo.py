@@ -35,7 +35,11 @@ def _spread(elements: int, count: int) -> Array:
     return np.arange(min(count, elements)) * max(1, elements // count)
 
 
-@scheme("szo", options=SzoOptions)
+@scheme(
+    "szo",
+    about="Ma and Qi's scattered zero-off: halving the field of view, then widely spaced single elements.",
+    options=SzoOptions,
+)
 def szo(request: DesignRequest) -> Scheme:
     bench, asked = request.as_stated, request.options(SzoOptions)
     if bench.coherence == "power":

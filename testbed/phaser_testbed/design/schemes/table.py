@@ -19,7 +19,7 @@ class TableOptions(Experiment):
         return self
 
 
-@scheme("table", options=TableOptions, runs_unaided=False)
+@scheme("table", about="The beams of an exported table.", options=TableOptions, runs_unaided=False)
 def table(request: DesignRequest) -> Scheme:
     path = request.options(TableOptions).table
     assert path is not None

@@ -45,7 +45,7 @@ class WeightsOptions(Experiment):
         return self
 
 
-@scheme("weights", options=WeightsOptions, runs_unaided=False, may_be_ambiguous=True)
+@scheme("weights", about="Your own weights.", options=WeightsOptions, runs_unaided=False, may_be_ambiguous=True)
 def weights(request: DesignRequest) -> Scheme:
     bench, given = request.as_stated, request.options(WeightsOptions).weights
     pilots = request.files.pilots(given if isinstance(given, Path) else given.by_name, bench)

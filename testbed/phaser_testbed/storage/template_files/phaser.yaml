@@ -1,13 +1,10 @@
-# A real Phaser and its HB100. On your computer, not on the Phaser's Pi, run in order:
-#   testbed doctor --bench bench.yaml
-#   testbed calibrate --bench bench.yaml --angle-deg 0 --out phaser.cal.yaml   (source straight ahead)
-#   remove the # before calibration below
-#   testbed run experiment.yaml --bench bench.yaml
+# A real Phaser and its HB100. In this folder, on your computer and not on the Phaser's Pi, run: testbed start
+# That checks the bench, calibrates it, and names the calibration here.
 format_version: 1
 receiver:
   driver: phaser
-  phaser_uri: ip:phaser.local
-  sdr_uri: ip:phaser.local:50901    # with the Pluto on this computer's USB: ip:192.168.2.1
+  phaser_uri: {phaser_uri}
+  sdr_uri: {sdr_uri}    # with the Pluto on this computer's USB: ip:192.168.2.1
   # calibration: phaser.cal.yaml
 transmitters:
   - driver: external

@@ -1,0 +1,215 @@
+"""Holding one beam: at an angle that the user gives, or on a source with nulls on the others."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from phaser_drivers.errors import InputError, NoSignalError
+from phaser_drivers.ndarray import Array
+from phaser_testbed.assembly.bench_model import stated_model
+from phaser_testbed.bench import Bench
+from phaser_testbed.calibration.element_fit import fit_response
+from phaser_testbed.capture.sounding import random_states
+from phaser_testbed.design.steering import Taper, amplitudes_of, steering_weights, with_nulls
+from phaser_testbed.experiment import Experiment
+from phaser_testbed.instrument.levels import (
+    check_summable,
+    flags_of,
+    one_element,
+    read_beams,
+    summed_weights,
+    to_db,
+)
+from phaser_testbed.model.array import ArrayModel
+from phaser_testbed.quantise.beams import single_beams
+from phaser_testbed.session.controller import Controller
+
+_CAPTURES = 8
+_CAPTURES_AN_ELEMENT = 4
+_MOST_ELEMENTS_FITTED = 64
+_WORST_FIT = 0.25  # of a response's power
+_DEAR_NULLS_DB = 3.0
+_IMPOSSIBLE_NULLS_DB = 30.0
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Other:
+    """What a beam lets through of a source that it is not meant for."""
+
+    frequency_hz: float
+    aoa_deg: float | None
+    level_db: float
+    rejection_db: float
+    """How much less gain the beam has toward it than toward the wanted source."""
+
+
+@dataclass(frozen=True)
+class Beam:
+    """docs/instrument.md describes the fields."""
+
+    angle_deg: float
+    aoa_deg: float | None
+    level_db: float
+    noise_db: float
+    gain_db: float
+    sir_db: float | None
+    nulls_deg: tuple[float, ...]
+    others: tuple[Other, ...]
+    flags: tuple[str, ...]
+    bench: str | None
+    simulated: bool
+    weights: Array = field(repr=False, compare=False)
+    model: ArrayModel = field(repr=False, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        shown = {key: value for key, value in vars(self).items() if key not in ("weights", "model")}
+        lists = {"nulls_deg": list(self.nulls_deg), "flags": list(map(str, self.flags))}
+        return shown | lists | {"others": list(map(asdict, self.others))}
+
+
+def _nulled(weights: Array, waves: Array) -> Array:
+    nulled = with_nulls(weights, waves)
+    cost_db = -10 * np.log10(np.vdot(nulled, nulled).real / np.vdot(weights, weights).real + 1e-30)
+    if cost_db > _IMPOSSIBLE_NULLS_DB:
+        raise InputError("a null lies on the beam itself, or on its grating lobe. Move one of the two.")
+    if cost_db > _DEAR_NULLS_DB:
+        _log.warning("A null lies within the main lobe, and costs the beam %.0f dB.", cost_db)
+    return nulled
+
+
+def _check_beam(model: ArrayModel, angle_deg: float | None, nulls_deg: Sequence[float], taper: Taper | None) -> None:
+    for angle in (angle_deg or 0, *nulls_deg):
+        if not abs(angle) <= 90:
+            raise InputError(f"a beam and its nulls lie from -90 to 90 degrees, not at {angle:g}")
+    amplitudes = amplitudes_of(taper or "uniform", model.array.elements)
+    if len(nulls_deg) >= (on := np.count_nonzero(amplitudes)):
+        raise InputError(f"{on} elements can make at most {on - 1} nulls, not {len(nulls_deg)}")
+
+
+def _weights_toward(model: ArrayModel, angle_deg: float, nulls_deg: Sequence[float], taper: Taper | None) -> Array:
+    weights = steering_weights(model, [angle_deg], taper or "uniform", transmit=False)[0]
+    return _nulled(weights, model.aperture.vectors(np.sin(np.radians(nulls_deg))))
+
+
+def _responses(controller: Controller, model: ArrayModel, angles_deg: Sequence[float | None]) -> list[Array | None]:
+    """Return how the elements hear each source, echoes and all. Where that cannot be fitted, a plane wave stands in."""
+    count = _CAPTURES_AN_ELEMENT * model.array.elements if model.array.elements <= _MOST_ELEMENTS_FITTED else 0
+    states = random_states(model, count, np.random.default_rng(0))
+    heard = {measurer: measurer.sound(states).values[0] for measurer in controller.measurers if count}
+    responses: list[Array | None] = []
+    for user, angle_deg in enumerate(angles_deg):
+        measurer, place = controller.measurer_of(user)
+        fit = fit_response(model.applied(states), heard[measurer][..., place], False) if count else None
+        if angle_deg is None:
+            responses.append(None)
+        elif fit and fit.unexplained < _WORST_FIT * fit.power:
+            responses.append(fit.response / np.sqrt(fit.power))
+        else:
+            responses.append(measurer.model.rx.aperture.vectors(np.sin(np.radians([angle_deg])))[0])
+    return responses
+
+
+class HeldBeam:
+    """Making one works out the beam. Each `read` leaves it on the array."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        angle_deg: float | None,
+        nulls_deg: Sequence[float] = (),
+        taper: Taper | None = None,
+        user: int = 0,
+        null_others: bool = True,
+    ) -> None:
+        """With no angle it aims at the user's source, and may null the other users'."""
+        self._controller, self._user, self._nulls_deg = controller, user, tuple(nulls_deg)
+        self._measurer, _ = controller.measurer_of(user)
+        check_summable(self._measurer)
+        self._model = model = self._measurer.model.rx
+        _check_beam(model, angle_deg, nulls_deg, taper)
+        self._angles_deg: list[float | None] = [None] * controller.users
+        self._fix_flags: tuple[str, ...] = ()
+        if angle_deg is None:
+            self._angle_deg, weights = self._aim(taper or "uniform", null_others)
+        else:
+            self._angle_deg, weights = angle_deg, _weights_toward(model, angle_deg, nulls_deg, taper)
+        self._beams = single_beams(model, np.tile(weights, (_CAPTURES, 1)))
+        self._alone = self._by_user([one_element(measurer) for measurer in controller.measurers])
+
+    def _aim(self, taper: Taper, null_others: bool) -> tuple[float, Array]:
+        model, users = self._model, self._controller.measure().fix.users
+        self._angles_deg, self._fix_flags = [user.aoa_deg for user in users], users[self._user].flags
+        responses = _responses(self._controller, model, self._angles_deg)
+        wanted, angle_deg = responses.pop(self._user), self._angles_deg[self._user]
+        if wanted is None or angle_deg is None:
+            raise NoSignalError("the source is not heard, so there is nothing to aim at. Run testbed scan.")
+        amplitudes = amplitudes_of(taper, len(wanted))
+        nulls = [*model.aperture.vectors(np.sin(np.radians(self._nulls_deg)))]
+        for response in responses if null_others else ():
+            if response is None:
+                continue
+            is_alike = np.linalg.norm(with_nulls(wanted.conj(), response[None])) ** 2 < len(wanted) / 10
+            if is_alike or len(nulls) + 1 >= np.count_nonzero(amplitudes):
+                _log.warning("A source is not nulled: it lies in the wanted one's direction, or no null is left.")
+            else:
+                nulls.append(response)
+        return angle_deg, _nulled(np.exp(-1j * np.angle(wanted)) * amplitudes, np.array(nulls))
+
+    def _by_user(self, by_turn: Sequence[Array]) -> Array:
+        places = (self._controller.measurer_of(user) for user in range(self._controller.users))
+        return np.array([by_turn[self._controller.measurers.index(measurer)][place] for measurer, place in places])
+
+    def read(self) -> Beam:
+        controller, user, beams = self._controller, self._user, self._beams
+        powers = [read_beams(measurer, beams) for measurer in controller.measurers]
+        levels = self._by_user([each.averaged() for each in powers])
+        noise = self._by_user([each.noise.mean(axis=0) for each in powers])[user]
+        frequencies_hz = self._by_user([measurer.frequencies_hz for measurer in controller.measurers])
+        gains, others = levels / self._alone, [other for other in range(controller.users) if other != user]
+        return Beam(
+            angle_deg=self._angle_deg,
+            aoa_deg=self._angles_deg[user],
+            level_db=float(to_db(levels[user])),
+            noise_db=float(to_db(noise)),
+            gain_db=float(to_db(gains[user])),
+            sir_db=float(to_db(levels[user] / levels[others].sum())) if others else None,
+            nulls_deg=self._nulls_deg,
+            others=tuple(
+                Other(
+                    float(frequencies_hz[other].round(-3)),
+                    self._angles_deg[other],
+                    float(to_db(levels[other])),
+                    float(to_db(gains[user] / gains[other])),
+                )
+                for other in others
+            ),
+            flags=tuple(dict.fromkeys((*flags_of(*controller.measurer_of(user)), *self._fix_flags))),
+            bench=self._measurer.model.name,
+            simulated=self._measurer.model.receiver.simulated,
+            weights=summed_weights(self._model, beams.codes, beams.digital[:, 0])[0],
+            model=self._model,
+        )
+
+
+@contextmanager
+def holding(
+    bench: Bench,
+    experiment: Experiment,
+    angle_deg: float | None,
+    nulls_deg: Sequence[float],
+    taper: Taper | None,
+    user: int,
+    null_others: bool,
+) -> Iterator[HeldBeam]:
+    """Open the bench and yield its beam. A beam that aims by itself also listens for sources that are not listed."""
+    rx = stated_model(bench, experiment).rx  # so that a beam that cannot be made is refused before any radio is touched
+    _check_beam(rx, angle_deg, nulls_deg, taper)
+    with Controller(bench, experiment, with_unlisted=angle_deg is None) as controller:
+        yield HeldBeam(controller, angle_deg, nulls_deg, taper, user, null_others)

@@ -1,0 +1,50 @@
+"""Adding keys to a bench file that a person may have written, without losing a line of it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import yaml
+
+from phaser_drivers.errors import InputError
+from phaser_drivers.settings import plain
+from phaser_drivers.text_files import key_of, read_bytes, read_text
+from phaser_testbed.storage.atomic import write_atomically
+
+_UNSET = ("", "~", "null", "search")
+
+
+def _entry(root: yaml.Node | None, section: str) -> yaml.Node | None:
+    """Return the receiver, or the first transmitter."""
+    pairs = root.value if isinstance(root, yaml.MappingNode) else []
+    found = next((value for key, value in pairs if key_of(str(key.value)) == section), None)
+    return found.value[0] if isinstance(found, yaml.SequenceNode) and found.value else found
+
+
+def _with_key(text: str, section: str, key: str, value: object) -> str | None:
+    entry = _entry(yaml.compose(text, yaml.BaseLoader), section)
+    if not isinstance(entry, yaml.MappingNode) or not entry.value:
+        return None
+    for name, old in entry.value:
+        if key_of(str(name.value)) == key:
+            is_open = isinstance(old, yaml.ScalarNode) and plain(old.value) in _UNSET
+            return f"{text[: name.end_mark.index]}: {value}{text[old.end_mark.index :]}" if is_open else None
+    first, _ = entry.value[0]
+    if entry.flow_style:
+        return f"{text[: first.start_mark.index]}{key}: {json.dumps(value)}, {text[first.start_mark.index :]}"
+    lines, line = text.split("\n"), f"{' ' * first.start_mark.column}{key}: {value}"
+    last = max(old.end_mark.line for _, old in entry.value if isinstance(old, yaml.ScalarNode))
+    later = [each for each in lines[last + 1 :] if each.strip() != f"# {key}: {value}"]
+    return "\n".join([*lines[: last + 1], line, *later])
+
+
+def add_keys(path: Path, section: str, keys: Mapping[str, object]) -> None:
+    """Add keys to the receiver, or to the first of the transmitters. No value that is set is changed."""
+    text = read_text(path)
+    for key, value in keys.items():
+        if (longer := _with_key(text.replace("\u00a0", " "), section, key, value)) is None:
+            wanted = " and ".join(f"'{key}: {value}'" for key, value in keys.items())
+            raise InputError(f"{path}: is left as it is. Put {wanted} under {section} yourself, and run this again.")
+        text = longer
+    has_windows_line_ends = b"\r" in read_bytes(path, 2**20)
+    write_atomically(path.resolve(), text.replace("\n", "\r\n") if has_windows_line_ends else text)
