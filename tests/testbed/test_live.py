@@ -1,6 +1,7 @@
 """The live page, in headless Chromium and over plain HTTP."""
 
 import json
+import re
 import socket
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
@@ -52,10 +53,8 @@ def test_the_page_shows_and_drives_the_measurement(live, page, here):
     page.on("request", lambda request: fetched.append(request.url))
     page.goto(url)
     assert angle_on(page) == pytest.approx(20, abs=1)
-    pixels = "c.getContext('2d').getImageData(0, 0, c.width, c.height).data"
-    coloured = f"c => {pixels}.some((red, n, all) => n % 4 == 0 && all[n + 2] > red + 80)"
     for canvas in ("dial", "likelihood", "history", "spectrum", "beams"):
-        wait_for(lambda canvas=canvas: page.eval_on_selector(f"#{canvas}", coloured))
+        wait_for(lambda canvas=canvas: is_drawn(page, canvas))
 
     page.fill("#source", "-40")
     wait_for(lambda: abs(angle_on(page) + 40) < 1)
@@ -77,6 +76,66 @@ def test_the_page_shows_and_drives_the_measurement(live, page, here):
     assert all(each.startswith((url, "data:")) for each in fetched)
 
 
+def is_drawn(page, canvas):
+    pixels = "c.getContext('2d').getImageData(0, 0, c.width, c.height).data"
+    return page.eval_on_selector(
+        f"#{canvas}", f"c => c.width && {pixels}.some((red, n, all) => n % 4 == 0 && all[n + 2] > red + 80)"
+    )
+
+
+def test_scanning_steering_and_a_pattern_at_phone_width(live, page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    url = live("--bench", save("<b>.yaml", {"scene": {"snr_db": 40}}))
+    page.goto(url)
+    expect(page.locator("#bench")).to_have_text("Bench: <b>.yaml, simulated")
+    expect(page.locator("#about")).to_contain_text("aimed at it")
+    marks = wait_for(lambda: state(url).get("marks"))
+    assert [kind for kind, _ in marks] == ["source", "spur", "spur"] and marks[2][1] == pytest.approx(-0.68, abs=0.02)
+
+    def gain_db(**wanted):
+        beam = wait_for(lambda: (beam := state(url)["beam"]) and beam.items() >= wanted.items() and beam)
+        return beam["gain_db"]
+
+    page.fill("#steering", "-2")
+    assert gain_db(angle_deg=-2) == pytest.approx(-3.8, abs=1.5)
+    page.fill("#nulls", "20")
+    page.press("#nulls", "Enter")
+    assert gain_db(nulls_deg=[20]) < -15
+    page.fill("#nulls", "-2")
+    page.press("#nulls", "Enter")
+    expect(page.locator("#fault")).to_contain_text("on the beam itself")
+    page.fill("#nulls", "")
+    page.select_option("#taper", "hann")
+    page.select_option("#mode", "source")
+    expect(page.locator("#level")).to_contain_text(re.compile(r"At (19|20)\.\d°.*gain of 7\.\d dB"))
+    page.click("#sweep")
+    expect(page.locator("#pattern-text")).to_contain_text(re.compile("Taper hann: peak at (19|20)"))
+    page.click("#scan")
+    expect(page.locator("#band-text")).to_contain_text("Sources: 10.407")
+    for canvas in ("band", "pattern", "held"):
+        wait_for(lambda canvas=canvas: is_drawn(page, canvas))
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert wait_for(lambda: state(url)["running"])
+
+
+def test_with_no_source_the_page_shows_the_band_and_the_terminal_the_failure(start, page):
+    process = start(
+        "live",
+        "--port",
+        0,
+        "--bench",
+        save("b.yaml", scene(present=False) | {"transmitters": [{"driver": "external"}]}),
+    )
+    page.goto(process.stdout.readline().split()[1])
+    expect(page.locator("#band-text")).to_contain_text("No source was found")
+    expect(page.locator("#fault")).to_contain_text("found 0 of 1")
+    assert (
+        is_drawn(page, "band")
+        and "Bench" in process.stderr.readline()
+        and "error: found 0" in process.stderr.readline()
+    )
+
+
 def test_flags_and_a_hardware_fault_appear_in_plain_words(live, page, emulate):
     emulator = emulate()
     page.goto(live("--bench", save("b.yaml", emulator.bench())))
@@ -94,7 +153,13 @@ def test_other_sites_cannot_read_or_drive_it(live):
     assert request(url, Origin="http://evil.example")[0] == 403
     for headers in ({}, {"Origin": "null"}, {"Origin": "http://evil.example", "Host": "evil.example"}):
         assert request(url, "/command", stop, **headers)[0] == 403
-    for body in ("[", "[]", '{"name": "place", "value": NaN}', '{"name": "scheme", "value": "x"}'):
+    for body in (
+        "[",
+        "[]",
+        '{"name": "place", "value": NaN}',
+        '{"name": "scheme", "value": "x"}',
+        '{"name": "steer", "value": {"angle_deg": 99}}',
+    ):
         assert request(url, "/command", body, Origin=origin)[0] == 400
     assert request(url, "/../live_state.py")[0] == 404 and state(url)["running"]
     assert request(url, "/command", stop, Origin=origin)[0] == 202

@@ -10,7 +10,9 @@ from typing import Any
 from phaser_drivers.errors import HardwareError
 from phaser_testbed.views.live_state import LiveState
 
-_FILES = {"/": ("live.html", "text/html"), "/live.js": ("live.js", "text/javascript")}
+_FILES = {"/": ("live.html", "text/html")} | {
+    f"/{name}": (name, "text/javascript") for name in ("live.js", "charts.js")
+}
 _MAX_BODY = 1024
 
 

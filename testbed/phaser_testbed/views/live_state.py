@@ -1,32 +1,44 @@
 """The measurement behind the live page. It runs in a thread of its own, and never waits for a browser."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import Any
 
-import numpy as np
+from pydantic import Field, ValidationError
 
-from phaser_drivers.errors import HardwareError, InputError
+from phaser_drivers.errors import HardwareError, InputError, NoSignalError
+from phaser_drivers.settings import Angle, Settings
 from phaser_drivers.user_code import their_traceback
 from phaser_testbed.bench import Bench
 from phaser_testbed.design.registry import FullExperiment, unaided_schemes
-from phaser_testbed.estimation.grid_search import likelihood
+from phaser_testbed.design.scheme import SCHEMES, SchemeKind
+from phaser_testbed.design.steering import WINDOWS
 from phaser_testbed.experiment import Experiment
-from phaser_testbed.fixes.flags import ROOM_LIMITED, advice_on
-from phaser_testbed.model.aperture import degrees
-from phaser_testbed.reading.spectrum import spectrum
+from phaser_testbed.instrument.pattern import measure_pattern
+from phaser_testbed.instrument.scanning import scan
+from phaser_testbed.instrument.steering import HeldBeam
 from phaser_testbed.session.run import Run
-from phaser_testbed.session.solving import SolvedFix
-from phaser_testbed.views.curves import ANGLES_DEG, decibels, patterns_db
+from phaser_testbed.session.solving import Round
+from phaser_testbed.views import live_curves
 
 _HISTORY = 300
-_MOST_BEAMS = 16
-_SPECTRUM_POINTS = 256
+
+_log = logging.getLogger(__name__)
+
+
+class _Steering(Settings):
+    """The page's controls. With no angle, the beam is aimed at the source."""
+
+    angle_deg: Angle | None = None
+    nulls_deg: tuple[Angle, ...] = Field((), max_length=8)
+    taper: str = Field("uniform", max_length=200)
 
 
 class LiveState:
@@ -35,11 +47,15 @@ class LiveState:
         self._first = self._experiment = experiment
         self._commands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._run: Run | None = None
-        self._latest: tuple[int, SolvedFix] | None = None
+        self._latest: tuple[int, Round] | None = None
         self._drawn: tuple[int, dict[str, Any]] = (0, {})
         self._history: deque[tuple[float, list[float | None]]] = deque(maxlen=_HISTORY)
         self._held_deg: float | None = None
-        self._fault, self._simulated, self.fixes = "", False, 0
+        self._steering: _Steering | None = None
+        self._beam: HeldBeam | None = None
+        self._shown: dict[str, Any] = {"scan": None, "pattern": None, "beam": None, "busy": ""}
+        """The latest of each measurement that the page asked for, and what is being done now."""
+        self._fault, self._simulated, self.fixes = "", bench.simulated, 0
         self._summary = bench.receiver.summary() if bench.receiver else "no receiver"
         self._began = time.monotonic()
         self._thread = Thread(target=self._loop, daemon=True)
@@ -58,6 +74,15 @@ class LiveState:
                 self._commands.put(lambda: self._record(on))
             case "place", (int() | float()) as angle_deg if abs(angle_deg) <= 90:
                 self._commands.put(lambda: self._place(angle_deg))
+            case "scan", None:
+                self._commands.put(self._scan)
+            case "pattern", str(taper):
+                self._commands.put(lambda: self._pattern(taper))
+            case "steer", None | dict():
+                try:
+                    self._commands.put(partial(self._steer, None if value is None else _Steering.model_validate(value)))
+                except ValidationError:
+                    return False
             case _:
                 return False
         return True
@@ -76,29 +101,72 @@ class LiveState:
                     action, due = self._measure, max(due + self._period_s, time.monotonic())
                 if action is None:
                     return
-                try:
-                    action()
-                except (HardwareError, InputError) as error:
-                    self._fault = str(error)
-                    if isinstance(error, HardwareError) or action == self._measure:
-                        self._stop(error)
-                except (Exception, SystemExit) as error:
-                    if (theirs := their_traceback(error)) is None:
-                        raise
-                    self._fault = theirs
-                    self._stop(error)
+                self._attempt(action)
         finally:
             self._stop()
 
+    def _attempt(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except (HardwareError, InputError) as error:
+            self._report(str(error))
+            is_a_fault = isinstance(error, HardwareError) and not isinstance(error, NoSignalError)
+            if is_a_fault or action == self._measure:
+                self._stop(error)
+        except (Exception, SystemExit) as error:
+            if (theirs := their_traceback(error)) is None:
+                raise
+            self._report(theirs)
+            self._stop(error)
+        finally:
+            self._shown["busy"] = ""
+
+    def _report(self, fault: str) -> None:
+        if fault != self._fault:
+            _log.error("error: %s", fault)
+        self._fault = fault
+
     def _start(self) -> None:
+        if self._run is not None:
+            return
+        self._fault, self._shown["busy"] = "", "Preparing the bench"
+        try:
+            self._run = Run(self._bench, self._experiment)
+        except NoSignalError as error:
+            self._report(str(error))
+            return self._scan()
+        self._simulated = self._run.controller.radios.simulation is not None
+        if self._held_deg is not None:
+            self._place(self._held_deg)
+        if self._steering is not None:
+            self._steer(self._steering)
+
+    def _running(self) -> Run:
         if self._run is None:
-            self._fault, self._run = "", Run(self._bench, self._experiment)
-            self._simulated = self._run.controller.front.radios.simulation is not None
-            if self._held_deg is not None:
-                self._place(self._held_deg)
+            raise InputError("the bench is stopped. Press Start first.")
+        return self._run
+
+    def _scan(self) -> None:
+        """The run stops meanwhile, since a transmitter of ours would sweep the band with the LO."""
+        was_running = self._run is not None
+        self._stop()
+        self._shown["busy"] = "Scanning the band"
+        self._shown["scan"] = live_curves.scan_curves(scan(self._bench))
+        if was_running:
+            self._start()
+
+    def _pattern(self, taper: str) -> None:
+        self._fault, self._shown["busy"] = "", "Measuring the pattern"
+        self._shown["pattern"] = live_curves.pattern_curves(measure_pattern(self._running().controller, taper=taper))
+
+    def _steer(self, asked: _Steering | None) -> None:
+        self._steering = self._beam = self._shown["beam"] = None
+        if asked is not None:
+            self._beam = HeldBeam(self._running().controller, asked.angle_deg, asked.nulls_deg, asked.taper)
+            self._steering, self._fault = asked, ""
 
     def _stop(self, error: BaseException | None = None) -> None:
-        run, self._run = self._run, None
+        run, self._run, self._beam = self._run, None, None
         if run is not None:
             run.close(error)
 
@@ -117,7 +185,7 @@ class LiveState:
 
     def _place(self, angle_deg: float) -> None:
         self._held_deg = angle_deg
-        if self._run is not None and (simulation := self._run.controller.front.radios.simulation):
+        if self._run is not None and (simulation := self._run.controller.radios.simulation):
             simulation.place(angle_deg)
 
     def _measure(self) -> None:
@@ -126,13 +194,16 @@ class LiveState:
         self.fixes += 1
         self._latest = (self.fixes, solved)
         self._history.append((round(time.monotonic() - self._began, 2), [user.aoa_deg for user in solved.fix.users]))
+        if self._beam is not None:
+            self._shown["beam"] = live_curves.beam_curves(self._beam.read())
 
     def snapshot(self) -> dict[str, Any]:
         """Return what the page shows. Curves are worked out here, once for each fix that someone looks at."""
         run, latest = self._run, self._latest
         recorder = run and run.recorder
         if latest is not None and latest[0] != self._drawn[0]:
-            self._drawn = (latest[0], _curves(latest[1]))
+            self._drawn = (latest[0], live_curves.fix_curves(latest[1]))
+        schemes = list(dict.fromkeys([*unaided_schemes(), self._first.scheme]))
         return {
             "running": run is not None,
             "recording": str(recorder.folder) if recorder else "",
@@ -140,41 +211,11 @@ class LiveState:
             "simulated": self._simulated,
             "bench": f"Bench: {self._bench.name}, {'simulated' if self._simulated else self._summary}",
             "scheme": self._experiment.scheme,
-            "schemes": list(dict.fromkeys([*unaided_schemes(), self._first.scheme])),
+            "schemes": schemes,
+            "about": {name: SCHEMES.get(name, SchemeKind).about for name in schemes},
+            "tapers": list(WINDOWS),
             "fixes": self.fixes,
             "history": list(self._history.copy()),
             **self._drawn[1],
+            **self._shown,
         }
-
-
-def _curves(solved: SolvedFix) -> dict[str, Any]:
-    bench, raw, observation, fix = solved.model, solved.raw, solved.observation, solved.fix
-    assert bench.tuning is not None
-    likelihoods = []
-    for user in range(len(bench.users)):
-        arrivals, _, share = likelihood(observation.of_user(bench, user))
-        likelihoods.append(
-            [degrees(arrivals).round(2).tolist(), (100.0 * share.max(axis=1).astype(float)).round(1).tolist()]
-        )
-    power = np.fft.fftshift(spectrum(np.concatenate(raw.batches)[:_MOST_BEAMS]).mean(axis=0))
-    edges = np.linspace(0, len(power), _SPECTRUM_POINTS, endpoint=False).astype(int)
-    offsets_mhz = (edges / len(power) - 0.5) * bench.receiver.sample_rate_hz / 1e6
-    rows = bench.rx.applied(raw.slots.rx[0, :_MOST_BEAMS])
-    slots, chains = (axis[:_MOST_BEAMS] for axis in np.nonzero(raw.slots.roles[:_MOST_BEAMS]))
-    beams = patterns_db(rows[slots, chains], bench.rx.aperture).round(1).tolist()
-    notices = [advice_on(flag) for flag in dict.fromkeys(flag for user in fix.users for flag in user.flags)]
-    if any(user.room_limited for user in fix.users):
-        notices.append(ROOM_LIMITED)
-    return {
-        "fix": fix.as_dict(),
-        "flags": notices,
-        "true_deg": raw.truths[0].aoa_deg if raw.truths else None,
-        "likelihoods": likelihoods,
-        "center_ghz": (raw.center_hz or bench.tuning.center_hz) / 1e9,
-        "spectrum": [
-            offsets_mhz.round(2).tolist(),
-            decibels(np.maximum.reduceat(power, edges), -140).round(1).tolist(),
-        ],
-        "beam_angles": ANGLES_DEG.tolist(),
-        "beams": list(zip(slots.tolist(), beams, strict=True)),
-    }
