@@ -39,6 +39,11 @@ def test_the_readmes_commands(testbed, start):
             assert testbed(*words).status == 0, words
 
 
+def test_the_instruments_commands(testbed):
+    commands = commands_in(ROOT / "docs/instrument.md")
+    assert len(commands) > 3 and [line for line in commands if testbed(*line.split()[1:]).status] == []
+
+
 def test_the_readmes_output_is_real(testbed):
     """Another NumPy may design other beams, which moves the angle by its noise and the deviation by a tenth."""
     (header, row), shown = testbed("run").out.splitlines(), blocks(ROOT / "README.md", "console")[0].splitlines()
