@@ -11,6 +11,8 @@ from phaser_drivers.ndarray import Array
 # One shifter's setting. A beam state is a vector of these.
 CODE = np.dtype([("phase", "<u2"), ("gain", "u1"), ("attenuated", "?"), ("enabled", "?")])
 
+_TIE = 1e-9  # a weight halfway between two codes takes the higher, whichever way its arithmetic was rounded
+
 # Receive gain against code, from the fits in ADI's X-band kit scripts. Not measured on a Phaser.
 _ADAR1000_CURVE = {
     0: -21.5, 1: -20, 4: -18, 10: -15, 18: -12, 27: -10, 41: -8, 60: -6, 83: -4, 95: -3, 106: -2, 117: -1,
@@ -60,9 +62,9 @@ class Codebook:
     def quantise(self, weights: Array) -> Array:
         """Return the codes nearest to the weights."""
         settings, boundaries = self._ladder
-        codes = settings[np.searchsorted(boundaries, np.abs(weights))]
+        codes = settings[np.searchsorted(boundaries, np.abs(weights) + _TIE)]
         states = 2**self.phase_bits
-        phase = np.rint(np.angle(weights) * (self.phase_sign * states / (2 * np.pi))).astype(np.int64)
+        phase = np.rint(np.angle(weights) * (self.phase_sign * states / (2 * np.pi)) + _TIE).astype(np.int64)
         codes["phase"] = phase % states * codes["enabled"]
         return codes
 

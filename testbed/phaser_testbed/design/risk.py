@@ -1,13 +1,13 @@
 """The squared angle error to expect from a set of beams, and the search for phases that lower it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.estimation.grid_search import score_blocks
-from phaser_testbed.estimation.whitening import whiten
+from phaser_testbed.design.descent import GRID_BITS, GRID_STEP, descend, least
 from phaser_testbed.model.aperture import Aperture, span_of
 from phaser_testbed.model.bench import Coherence
-from phaser_testbed.reading.user_readings import UserReadings
 
 # Signal energy over all readings at which beams are judged. A low value keeps side lobes far enough
 # down for weak signals and for a wrong array model, which acts like noise that grows with the signal.
@@ -31,23 +31,41 @@ class Risk:
     def __init__(self, aperture: Aperture, coherence: Coherence) -> None:
         # A source may stand outside a narrow field of view, and must then not pass for one inside it.
         view, aperture = aperture.span, aperture.widened(GUARDED_SINE)
-        points = max(64, int(3 * aperture.cells))
+        points = max(64, int(3 * aperture.cells + 1e-6))
         sines = np.linspace(*aperture.span, points, endpoint=False) + (aperture.span[1] - aperture.span[0]) / points / 2
         self.aperture, self.coherence = aperture, coherence
         self.responses = aperture.vectors(sines).T
         apart = aperture.separation(sines[:, None], sines)
         step = sines[1] - sines[0]
-        self.far = np.where(apart > aperture.beamwidth / 2, apart**2, 0) * step / aperture.beamwidth / (2 * points)
+        self.far = (
+            np.where(apart > 0.500001 * aperture.beamwidth, apart**2, 0) * step / aperture.beamwidth / (2 * points)
+        )
         # A degree near the edge is fewer sines than at broadside; the cap keeps endfire from ruling.
         self.near = step**2 / 2 / np.maximum(1 - sines[:-1] ** 2, 0.25)
         self.near *= (sines[1:] >= view[0]) & (sines[:-1] <= view[1]) | (step > view[1] - view[0])
 
-    def __call__(self, w: Array) -> tuple[float, Array]:
-        """Return the log risk of (slots, chains, elements) weights, and its gradient by their conjugates."""
+    def _whitened(self, w: Array) -> tuple[Array, Array]:
+        """Return the matrices that make each slot's noise white, and the weights after them."""
         rows = w.reshape(-1, 1, w.shape[-1]) if self.coherence == "power" else w
         inverse = np.linalg.inv(np.linalg.cholesky(rows @ rows.conj().swapaxes(1, 2) + 1e-6 * np.eye(rows.shape[1])))
-        white = inverse @ rows
-        seen = (white.reshape(1, -1, w.shape[-1]) if self.coherence == "full" else white) @ self.responses
+        return inverse, inverse @ rows
+
+    def _in_phase(self, white: Array) -> Array:
+        """Return the rows in groups that share a carrier phase."""
+        return white.reshape(1, -1, white.shape[-1]) if self.coherence == "full" else white
+
+    @cached_property
+    def _rehearsals(self) -> tuple[Array, Array]:
+        """Return some directions, and their (elements, directions) fields at an array that is far from its model."""
+        elements, points = self.responses.shape
+        truth = np.arange(_REHEARSALS) % points
+        errors = np.random.default_rng(0).standard_normal((_REHEARSALS, elements, 2)).view(complex)[..., 0]
+        return truth, self.responses[:, truth] * (1 + errors.T * _WRONG_ARRAY / np.sqrt(2))
+
+    def __call__(self, w: Array) -> tuple[float, Array]:
+        """Return the log risk of (slots, chains, elements) weights, and its gradient by their conjugates."""
+        inverse, white = self._whitened(w)
+        seen = self._in_phase(white) @ self.responses
         products = seen.conj().swapaxes(1, 2) @ seen
         sizes = np.abs(products) + 1e-12
         overlap = sizes.sum(axis=0)
@@ -77,14 +95,11 @@ class Risk:
 
         Noise averages out over the slots and an element's error does not, which the risk cannot see.
         """
-        elements, points = self.responses.shape
-        truth = np.arange(_REHEARSALS) % points
-        errors = np.random.default_rng(0).standard_normal((_REHEARSALS, elements, 2)).view(complex)[..., 0]
-        fields = self.responses.T[truth] * (1 + errors * _WRONG_ARRAY / np.sqrt(2))
-        r = (fields @ w.reshape(-1, elements).T).reshape(-1, *w.shape[:2])
-        white = whiten(UserReadings(w[None], np.ones((1, len(w), 1)), r, self.coherence, self.aperture))
-        blocks = score_blocks(white, self.responses.astype(np.complex64), np.ones((1, 1), np.complex64))
-        picked = np.concatenate([scores[:, :, 0].argmax(axis=1) for scores in blocks])
+        truth, fields = self._rehearsals
+        groups = self._in_phase(self._whitened(w)[1])
+        seen, heard = groups @ self.responses, groups @ fields
+        fits = sum(np.abs(readings.conj().T @ expected) for readings, expected in zip(heard, seen, strict=True))
+        picked = np.argmax(fits / np.linalg.norm(seen, axis=(0, 1)), axis=1)
         return (np.count_nonzero(self.far[truth, picked]) + 6) / _REHEARSALS  # a few cases are only chance
 
     def _score(self, w: Array) -> float:
@@ -94,40 +109,41 @@ class Risk:
     def minimise(
         self, connected: Array, slots: int, first: int, bits: int, starts: int, rng: np.random.Generator
     ) -> Array:
-        """Return (slots, chains, elements) weights of magnitude 1 on a b-bit phase grid, of the least risk.
+        """Return the (slots, chains, elements) phases of least risk, in `GRID_STEP`s, for shifters of so many bits.
 
         The `first` slots are made to work well by themselves too.
         """
-        from scipy.optimize import minimize
+        shape, state = (slots, *connected.shape), 2 ** max(GRID_BITS - bits, 0)
 
-        shape, step = (slots, *connected.shape), 2 * np.pi / 2**bits
+        def improved(start: Array, free: Array | bool = True, early_share: float = 0) -> Array:
+            def objective(phases: Array) -> tuple[float, Array]:
+                w = connected * np.exp(1j * phases.reshape(shape))
+                value, gradient = self(w)
+                if early_share:
+                    early, early_gradient = self(w[:first])
+                    value += early_share * early
+                    gradient[:first] += early_share * early_gradient
+                return value, (2 * (gradient * w.conj()).imag * free).ravel()
 
-        def weights(phases: Array) -> Array:
-            return connected * np.exp(1j * phases.reshape(-1, *connected.shape))
+            return descend(objective, start)
 
-        def objective(phases: Array, free: Array | bool, early_share: float) -> tuple[float, Array]:
-            w = weights(phases)
-            value, gradient = self(w)
-            if early_share:
-                early, early_gradient = self(w[:first])
-                value += early_share * early
-                gradient[:first] += early_share * early_gradient
-            return value, (2 * (gradient * w.conj()).imag * free).ravel()
+        def score(phases: Array) -> float:
+            return self._score(connected * np.exp(1j * GRID_STEP * phases))
 
-        def descend(phases: Array, free: Array | bool = True, early_share: float = 0) -> Array:
-            found = minimize(objective, phases.ravel(), (free, early_share), "L-BFGS-B", True, options={"maxiter": 150})
-            return found.x.reshape(shape)
+        def nearest_states(phases: Array) -> Array:
+            return (phases + state // 2) // state * state
 
-        tries = [descend(rng.uniform(0, 2 * np.pi, shape)) for _ in range(starts)]
-        phases = min(tries, key=lambda phases: self._score(weights(phases)))
+        phases = least((improved(rng.integers(2**GRID_BITS, size=shape)) for _ in range(starts)), score)
         early_share = _EARLY * (first < slots)
         if early_share:
             orders = [np.arange(slots), *(rng.permutation(slots) for _ in range(32))]
-            phases = phases[min(orders, key=lambda order: self._score(weights(phases[order[:first]])))]
-            phases = descend(phases, True, early_share)
-        if bits <= _COARSE_BITS:  # fix the phases nearest the grid first, and let the others make up for them
+            openings = {frozenset(order[:first].tolist()): order for order in orders}
+            phases = improved(
+                phases[least(openings.values(), lambda order: score(phases[order[:first]]))], True, early_share
+            )
+        if bits <= _COARSE_BITS:  # fix the phases nearest a state first, and let the others make up for them
             for share in (0.4, 0.7, 0.9):
-                rounded = step * np.rint(phases / step)
-                free = np.abs(phases - rounded) > np.quantile(np.abs(phases - rounded), share)
-                phases = descend(np.where(free, phases, rounded), free, early_share)
-        return weights(step * np.rint(phases / step))
+                off_state = np.abs(phases - nearest_states(phases))
+                free = off_state > np.quantile(off_state, share, method="lower")
+                phases = improved(np.where(free, phases, nearest_states(phases)), free, early_share)
+        return nearest_states(phases) % 2**GRID_BITS * connected

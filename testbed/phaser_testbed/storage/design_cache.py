@@ -2,8 +2,12 @@
 
 import hashlib
 import io
+import json
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from importlib import resources
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,7 +18,18 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.storage.atomic import write_atomically
 
 
+@cache
+def usual_designs() -> dict[str, Any]:
+    """Return the designs that come with the package, so that a Phaser's first run need not search.
+
+    benchmarks/usual_designs.py writes them, and a test searches for them again.
+    """
+    return json.loads(resources.files("phaser_testbed.storage").joinpath("usual_designs.json").read_bytes())
+
+
 def cached_design(key: str, design: Callable[[], Array]) -> Array:
+    if key in usual_designs():
+        return np.array(usual_designs()[key])
     path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.design"
     with suppress(OSError):
         stored = path.read_bytes()

@@ -7,6 +7,7 @@ import numpy as np
 
 from phaser_drivers.ndarray import Array
 from phaser_testbed.design.ambiguity import repair
+from phaser_testbed.design.descent import least
 from phaser_testbed.design.risk import SMALL_ARRAY, Risk
 from phaser_testbed.design.scheme import DesignRequest, Scheme, scheme
 from phaser_testbed.design.schemes.optimized import optimized_precoders
@@ -30,7 +31,8 @@ class Hybrid(NamedTuple):
 
 
 def random_unitary(size: int, rng: np.random.Generator) -> Array:
-    return np.linalg.svd(rng.random((size, size)))[0]
+    u = np.linalg.svd(rng.random((size, size)))[0]
+    return u * np.sign(u[0])  # each column's sign is the library's choice
 
 
 def algorithm_1(target: Array, connected: Array, bits: int, rng: np.random.Generator, delta: float = DELTA) -> Hybrid:
@@ -84,7 +86,7 @@ def _draw(request: DesignRequest, side: int, count: int) -> tuple[Beams, list[Ar
         rows = w.reshape(-1, w.shape[-1])
         return float(np.linalg.norm(rows.conj().T @ rows))
 
-    best = min(draws, key=score)
+    best = least(draws, score)
     digital, analog = np.array([beam.digital for beam in best]), np.array([beam.analog for beam in best])
     if side:  # the precoder is the conjugate transpose of the same problem
         digital, analog = digital.conj(), analog.conj()

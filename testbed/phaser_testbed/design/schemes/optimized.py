@@ -1,12 +1,15 @@
 """Scheme `optimized`: fixed beams of low ambiguity and a low worst-case bound."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+from phaser_testbed.design.descent import GRID_STEP
 from phaser_testbed.design.risk import GUARDED_SINE, Risk
 from phaser_testbed.design.scheme import DesignRequest, Scheme, scheme
+from phaser_testbed.model.aperture import Aperture
 from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.model.bench import Coherence
 from phaser_testbed.quantise.beams import Beams, combiners, port_beams, single_beams
@@ -14,13 +17,26 @@ from phaser_testbed.schedule.plan import Plan
 from phaser_testbed.schedule.slots import Role
 
 _MAX_WORK = 2**22  # directions squared x groups; beyond it random phases are nearly as good
-_METHOD = 1  # part of the cache key: raise it when the search changes
+_METHOD = 2  # part of the cache key: raise it when the search changes
+
+
+def _rounded(aperture: Aperture) -> Aperture:
+    """Return the array with its spacing rounded up to 0.01 wavelengths, so that near frequencies share their beams.
+
+    That only stretches the field of view a little.
+    """
+    if aperture.measured is not None:
+        return aperture
+    low, high = sorted(math.copysign(1, aperture.spacing) * round(sine, 9) for sine in aperture.span)
+    spacing = math.ceil(100 * abs(aperture.spacing) - 1e-6) / 100
+    has_grating_lobes = spacing * (high - low) > 1 + 1e-6
+    return replace(aperture, spacing=abs(aperture.spacing) if has_grating_lobes else spacing, span=(low, high))
 
 
 def _design(
     request: DesignRequest, model: ArrayModel, connected: Array, slots: int, first: int, coherence: Coherence
 ) -> Array:
-    aperture, bits = model.aperture, model.array.codebook.phase_bits
+    aperture, bits = _rounded(model.aperture), model.array.codebook.phase_bits
     if first < slots:  # an opening only has to find the right lobe, and aimed beams bring the precision
         aperture = aperture.widened(GUARDED_SINE)
     groups = {"full": 1, "slot": slots, "power": slots * len(connected)}[coherence]
@@ -32,10 +48,10 @@ def _design(
     def design() -> Array:
         return Risk(aperture, coherence).minimise(connected, slots, first, bits, 32 if work < 2**15 else 2, rng)
 
-    geometry = (aperture.spacing, aperture.span, aperture.measured, connected.tolist())
-    return request.files.cached(
-        repr((_METHOD, geometry, slots, first, coherence, bits, request.experiment.seed)), design
-    )
+    view = [round(sine, 6) for sine in aperture.span]
+    geometry = (aperture.spacing, view, aperture.measured, connected.shape, int(connected.sum()))
+    key = repr((_METHOD, geometry, slots, first, coherence, bits, request.experiment.seed))
+    return connected * np.exp(1j * GRID_STEP * request.files.cached(key, design))
 
 
 def optimized_precoders(request: DesignRequest, user: int, count: int, first: int | None = None) -> Beams:
