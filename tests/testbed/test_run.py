@@ -150,7 +150,7 @@ def test_a_run_that_is_cut_short_keeps_its_finished_fixes(start, testbed, how):
         ("fixes.jsonl", lambda b: b"{}\n" + b, "fix 1 is damaged"),
         ("capture.sigmf-meta", lambda b: b[:200], "damaged"),
         ("capture.sigmf-meta", lambda b: b'{"global": {"core:datatype": "cf32_le"}}', "another program"),
-        ("capture.sigmf-meta", lambda b: b.replace(b':format_version": 1', b':format_version": 2'), "Upgrade"),
+        ("capture.sigmf-meta", lambda b: b.replace(b':format_version": 1', b':format_version": 3'), "Upgrade"),
     ],
 )
 def test_a_damaged_recording_is_named(testbed, here, name, damage, words):
@@ -184,6 +184,7 @@ def test_the_public_names(here):
     assert {getattr(phaser_testbed, name).__name__ for name in dir(phaser_testbed)} == {
         "Session", "Fix", "UserEstimate", "PathEstimate", "InputError", "HardwareError",
         "estimate", "calibrate", "export", "survey", "figures", "Measurements", "iq", "study",
+        "start", "scan", "steer", "pattern", "Scan", "Beam", "Pattern",
     }  # fmt: skip
     assert sorted(phaser_testbed.__all__) == dir(phaser_testbed)
     with Session(out="r") as session:

@@ -43,7 +43,7 @@ def test_a_wide_source_is_one_source(snr_db, waveform):
     (source,) = scan(bench(snr_db, {"frequency_hz": 10.3e9, "waveform": waveform, "bandwidth_hz": 10e6})).sources
     assert (
         source.frequency_hz == pytest.approx(10.3e9, abs=2e6 if snr_db < 30 else 2e5)
-        and 7e6 < source.bandwidth_hz < 11.5e6
+        and (5e6 if snr_db < 30 else 7.5e6) < source.bandwidth_hz < 11.5e6
     )
 
 

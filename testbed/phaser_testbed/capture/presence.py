@@ -35,7 +35,8 @@ def finds_gaps(front: Frontend, slots: Slots, readings: Readings, expected: Arra
         lacking &= expected[:, front.unruly] > _CLEAR * front.heard
     suspects = np.flatnonzero(lacking.any(axis=1))
     may_be_a_null = expected is None and len(suspects) == 1
-    for slot in np.resize(suspects, _RETAKES // 2 if may_be_a_null else _RETAKES) if len(suspects) else ():
+    in_pairs = np.repeat(suspects, 2)  # a source that is off in every other capture must not dodge each retake
+    for slot in np.resize(in_pairs, _RETAKES // 2 if may_be_a_null else _RETAKES) if len(suspects) else ():
         again = front.evidence(front.read(slots[np.array([slot])]))[0]
         if np.any(lacking[slot] & (again > np.maximum(_CLEAR * front.heard, _LEAP * evidence[slot]))):
             become_patient(front)
