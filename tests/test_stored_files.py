@@ -43,11 +43,18 @@ def test_a_bench_with_its_calibration_and_response_and_an_experiment():
     assert user.aoa_deg == pytest.approx(20, abs=1.5) and not user.flags
 
 
-@pytest.mark.parametrize("suffix", ["bin", "spi", "csv", "json"])
+@pytest.mark.parametrize("suffix", ["bin", "spi", "csv", "json", "mem", "coe", "h"])
 def test_a_table(here, suffix):
     (bank,) = read_table(here / f"table.{suffix}").banks
     # 30 degrees at 0.486 wavelengths is 87.5 degrees, or 31.1 steps, from one element to the next.
     assert bank.codes["phase"].tolist() == [[0] * 8, [0, 31, 62, 93, 124, 28, 59, 90]]
+
+
+@pytest.mark.parametrize("suffix", ["bin", "mem", "coe", "h"])
+def test_a_version_2_table_of_plain_shifters(suffix):
+    (bank,) = read_table(ROOT / f"tests/stored/version-2/table.{suffix}").banks
+    # 30 degrees at half a wavelength is a quarter turn, or 16 steps of 6 bits, from one element to the next.
+    assert bank.codes["phase"].tolist() == [[0] * 4, [0, 16, 32, 48]] and bank.phase_bits == 6
 
 
 def test_a_survey(testbed):

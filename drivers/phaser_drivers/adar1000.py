@@ -1,6 +1,7 @@
 """The ADAR1000's register bytes and beam-RAM addresses."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from phaser_drivers.codebook import CODE
 from phaser_drivers.ndarray import Array
@@ -22,7 +23,8 @@ _PAIRS = (
     "3615 3714 3813 3911 3910 3A0F 3B0E 3C0D 3C0B 3D0A 3E08 3E07 3E06 3F04 3F03 3F01 "
 )
 VECTOR_MODULATOR = np.frombuffer(bytes.fromhex(_PAIRS), np.uint8).reshape(128, 2)
-_STATE_OF_PAIR = {(i, q): state for state, (i, q) in enumerate(VECTOR_MODULATOR.tolist())}
+_STATE_OF_PAIR = np.full((256, 256), -1, np.int8)
+_STATE_OF_PAIR[VECTOR_MODULATOR[:, 0], VECTOR_MODULATOR[:, 1]] = np.arange(128)
 
 
 def to_registers(codes: Array) -> Array:
@@ -31,13 +33,23 @@ def to_registers(codes: Array) -> Array:
     return np.concatenate([gain[..., None], VECTOR_MODULATOR[codes["phase"]]], axis=-1)
 
 
-def from_registers(gain: int, i: int, q: int, enabled: int) -> Array:
-    """Return the code that three register bytes stand for."""
-    if (i, q) not in _STATE_OF_PAIR:
-        raise ValueError(f"I = 0x{i:02X}, Q = 0x{q:02X} is none of the ADAR1000's 128 phase states")
-    return np.array((_STATE_OF_PAIR[i, q], gain & 0x7F, not gain & _BYPASS, enabled), CODE)
+def from_registers(gain: ArrayLike, i: ArrayLike, q: ArrayLike, enabled: ArrayLike) -> Array:
+    """Return the codes that register bytes stand for."""
+    gain, i, q = (np.asarray(each, np.uint8) for each in (gain, i, q))
+    if (unknown := (states := _STATE_OF_PAIR[i, q]) < 0).any():
+        raise ValueError(
+            f"I = 0x{i[unknown][0]:02X}, Q = 0x{q[unknown][0]:02X} is none of the ADAR1000's 128 phase states"
+        )
+    codes = np.empty(gain.shape, CODE)
+    codes["phase"], codes["gain"], codes["attenuated"], codes["enabled"] = states, gain & 0x7F, gain < _BYPASS, enabled
+    return codes
 
 
 def ram_address(side: str, position: int, channel: int) -> int:
     """Return the address of a stored position's gain byte. I and Q follow it."""
     return RAM_BASE[side] + 16 * position + 4 * channel
+
+
+def write_frame(chip_address: int, register: int, byte: int) -> int:
+    """Return the 24 bits of an SPI write: a zero, 2 bits of chip address, 13 of register, and the byte."""
+    return chip_address << 21 | register << 8 | byte

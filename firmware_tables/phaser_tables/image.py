@@ -3,43 +3,46 @@
 import json
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from phaser_drivers.adar1000 import from_registers
-from phaser_drivers.codebook import CODE
-from phaser_tables.table import FORMAT_VERSION, Bank, Table, check_version
+from phaser_tables.table import Bank, Kind, Table, check_version, codes_of
 
 MAGIC = b"PHTB"
 _HEADER = struct.Struct("<4sHHII")  # magic, version, banks, slots, length of the whole image
-_BANK = struct.Struct("<8sBBBxHHIf")  # name, kind, chains, outputs, elements, shifters, positions, spacing
+_BANK = struct.Struct("<8sBBBBHHIf")  # name, kind, chains, outputs, phase bits, elements, shifters, positions, spacing
 _WIRE = struct.Struct("<15sB")
 _WORD = struct.Struct("<I")
+_KINDS: tuple[Kind, ...] = ("adar1000", "switch", "ideal")
 
 
 def _sealed(data: bytes) -> bytes:
     return data + _WORD.pack(zlib.crc32(data))
 
 
+def _bank_parts(bank: Bank) -> Iterator[bytes]:
+    positions, shifters = bank.codes.shape
+    digital = np.zeros((positions, 0, bank.chains)) if bank.digital is None else bank.digital
+    phase_bits = bank.codebook.phase_bits if bank.kind == "ideal" else 0
+    yield _BANK.pack(
+        bank.name.encode(), _KINDS.index(bank.kind), bank.chains, digital.shape[1], phase_bits, bank.elements, shifters,
+        positions, round(bank.spacing_wavelengths, 12),
+    )  # fmt: skip
+    yield from (_WIRE.pack(chip.encode(), channel) for chip, channel in bank.wiring or [("", 0)] * shifters)
+    yield from (_sealed(r.tobytes() + d.tobytes()) for r, d in zip(bank.records(), digital.astype("<c8"), strict=True))
+
+
 def write_image(table: Table) -> bytes:
-    body = b""
-    for bank in table.banks:
-        records, (positions, shifters) = bank.records(), bank.codes.shape
-        digital = np.zeros((positions, 0, bank.chains)) if bank.digital is None else bank.digital
-        body += _BANK.pack(
-            bank.name.encode(), bank.kind == "switch", bank.chains, digital.shape[1], bank.elements, shifters,
-            positions, bank.spacing_wavelengths,
-        )  # fmt: skip
-        body += b"".join(_WIRE.pack(chip.encode(), channel) for chip, channel in bank.wiring or [("", 0)] * shifters)
-        body += b"".join(
-            _sealed(r.tobytes() + d.astype("<c8").tobytes()) for r, d in zip(records, digital, strict=True)
-        )
-    text = json.dumps(table.provenance).encode()
+    text = json.dumps(table.about).encode()
     text += b" " * (-len(text) % 4)
-    body += table.order.astype("<u2").tobytes() + _WORD.pack(len(text)) + text
-    length = _HEADER.size + len(body) + _WORD.size
-    return _sealed(_HEADER.pack(MAGIC, FORMAT_VERSION, len(table.banks), len(table.order), length) + body)
+    parts = [part for bank in table.banks for part in _bank_parts(bank)]
+    parts += [table.order.astype("<u2").tobytes(), _WORD.pack(len(text)), text]
+    length = _HEADER.size + sum(map(len, parts)) + _WORD.size
+    return _sealed(
+        b"".join([_HEADER.pack(MAGIC, table.record_version, len(table.banks), len(table.order), length), *parts])
+    )
 
 
 class _Cursor:
@@ -57,29 +60,28 @@ class _Cursor:
 
 
 def _read_bank(cursor: _Cursor) -> Bank:
-    raw_name, switch, chains, outputs, elements, shifters, positions, spacing = cursor.unpack(_BANK)
-    name = raw_name.rstrip(b"\0").decode("ascii", "replace")
+    raw_name, kind_number, chains, outputs, phase_bits, elements, shifters, positions, spacing = cursor.unpack(_BANK)
+    name, kind = raw_name.rstrip(b"\0").decode("ascii", "replace"), _KINDS[kind_number]
     wires = [cursor.unpack(_WIRE) for _ in range(shifters)]
-    codes, digital = [], []
+    size, start = 4 * shifters + 8 * outputs * chains + _WORD.size, cursor.offset
     for position in range(positions):
-        where = f"bank {name}, position {position} (offset {cursor.offset})"
-        data = cursor.take(4 * shifters + 8 * outputs * chains + _WORD.size)
+        data = cursor.take(size)
         if _sealed(data[:-4]) != data or not shifters:
-            raise ValueError(f"{where} fails its CRC-32")
-        records = np.frombuffer(data, np.uint8, 4 * shifters).reshape(-1, 4).tolist()
-        codes.append([np.array((0, 0, False, r[3]), CODE) if switch else from_registers(*r) for r in records])
-        digital.append(np.frombuffer(data[4 * shifters : -4], "<c8").reshape(outputs, chains))
-    wiring = () if switch else tuple((chip.rstrip(b"\0").decode(errors="replace"), channel) for chip, channel in wires)
+            raise ValueError(f"bank {name}, position {position} (offset {cursor.offset - size}) fails its CRC-32")
+    rows = np.frombuffer(cursor.data, np.uint8, positions * size, start).reshape(positions, size)
+    records, digital = rows[:, : 4 * shifters].reshape(positions, shifters, 4), rows[:, 4 * shifters : -4].copy()
+    wiring = tuple((chip.rstrip(b"\0").decode(errors="replace"), channel) for chip, channel in wires)
     return Bank(
-        name, "switch" if switch else "adar1000", elements, chains, spacing, wiring,
-        np.array(codes, CODE).reshape(positions, shifters), np.array(digital, complex) if outputs else None,
+        name, kind, elements, chains, spacing, wiring if kind == "adar1000" else (), codes_of(records, kind),
+        digital.view("<c8").reshape(positions, outputs, chains).astype(complex) if outputs else None,
+        phase_bits=phase_bits or None,
     )  # fmt: skip
 
 
 def read_image(data: bytes) -> Table:
     cursor = _Cursor(data)
     _, version, count, slots, length = cursor.unpack(_HEADER)
-    check_version(version)
+    check_version(version, newest=2)
     if length != len(data):
         raise ValueError(f"its header promises {length} bytes, but it ends at offset {len(data)}")
     banks = tuple(_read_bank(cursor) for _ in range(count))
@@ -89,4 +91,4 @@ def read_image(data: bytes) -> Table:
         )
     order = np.frombuffer(cursor.take(4 * slots), "<u2").reshape(-1, 2).astype(int)
     provenance = json.loads(cursor.take(cursor.unpack(_WORD)[0]))
-    return Table(banks, order, {str(key): str(value) for key, value in dict(provenance).items()})
+    return Table.described(banks, order, {str(key): str(value) for key, value in dict(provenance).items()})

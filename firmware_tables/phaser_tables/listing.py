@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import math
+import zlib
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,10 +19,11 @@ from phaser_drivers.csv_files import parse_number, split_rows
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.text_files import key_of
-from phaser_tables.table import FORMAT_VERSION, PROVENANCE, Bank, Table, check_version
+from phaser_tables.table import Aim, Bank, Table, check_version, steady
 
 Record = dict[str, Any]
 
+_VERSION = 1
 _BYTES = ("gain_byte", "i_byte", "q_byte")
 _BANK_KEYS = ("kind", "elements", "chains", "spacing_wavelengths", "crc32")
 _TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
@@ -30,8 +32,8 @@ _TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 def _polar(label: str, weight: complex) -> Record:
     off = abs(weight) < 1e-9
     return {
-        f"{label}_phase_deg": None if off else round(float(np.angle(weight, deg=True)), 3) % 360,
-        f"{label}_gain_db": None if off else round(float(20 * np.log10(abs(weight))), 3) + 0.0,
+        f"{label}_phase_deg": None if off else round(float(steady(np.angle(weight, deg=True), 3) % 360), 3),
+        f"{label}_gain_db": None if off else float(steady(20 * np.log10(abs(weight)), 3)),
     }
 
 
@@ -52,13 +54,26 @@ def _rows(bank: Bank, position: int) -> list[Record]:
     return rows
 
 
+def _crc32(bank: Bank) -> int:
+    """For ideal shifters it covers the codes, as it did before they had records."""
+    return zlib.crc32(bank.codes.tobytes()) if bank.kind == "ideal" else bank.crc32()
+
+
+def _aim(table: Table, aim: Aim) -> Record:
+    """Return what a position is for, where the table's positions differ in that."""
+    if "azimuths_deg" not in table.provenance and "frequencies_hz" not in table.provenance:
+        return {}
+    known = {key: value for key, value in aim._asdict().items() if value is not None}
+    return known | ({"frequency_hz": round(aim.frequency_hz)} if aim.frequency_hz else {})
+
+
 def _summary(bank: Bank) -> Record:
-    values = (bank.kind, bank.elements, bank.chains, round(bank.spacing_wavelengths, 6), f"0x{bank.crc32():08X}")
+    values = (bank.kind, bank.elements, bank.chains, round(bank.spacing_wavelengths, 6), f"0x{_crc32(bank):08X}")
     return dict(zip(_BANK_KEYS, values, strict=True))
 
 
 def _pairs(values: Array) -> Any:
-    return (np.stack([values.real, values.imag], axis=-1).round(7) + 0.0).tolist()
+    return steady(np.stack([values.real, values.imag], axis=-1), 7).tolist()
 
 
 def write_json(table: Table) -> str:
@@ -67,17 +82,18 @@ def write_json(table: Table) -> str:
             "bank": bank.name,
             **_summary(bank),
             "positions": [
-                {"shifters": _rows(bank, n), "digital": None if bank.digital is None else _pairs(bank.digital[n])}
-                for n in range(len(bank.codes))
+                {
+                    **_aim(table, aim),
+                    "shifters": _rows(bank, n),
+                    "digital": None if bank.digital is None else _pairs(bank.digital[n]),
+                }
+                for n, aim in enumerate(table.aims(bank))
             ],
         }
         for bank in table.banks
     ]
     slots = [{"slot": slot, "rx": rx, "tx": tx} for slot, (rx, tx) in enumerate(table.order.tolist())]
-    return (
-        json.dumps({"format_version": FORMAT_VERSION, **table.provenance, "slots": slots, "banks": banks}, indent=1)
-        + "\n"
-    )
+    return json.dumps({"format_version": _VERSION, **table.about, "slots": slots, "banks": banks}, indent=1) + "\n"
 
 
 def as_text(cell: object) -> object:
@@ -93,17 +109,21 @@ def write_csv(table: Table) -> str:
     rows: list[Record] = []
     for bank in table.banks:
         used = table.order[:, int(bank.side == "tx")].tolist()
-        uses = [*enumerate(used), *((None, position) for position in range(len(bank.codes)) if position not in used)]
-        first = len(rows)
+        uses = [*enumerate(used), *((None, position) for position in sorted(set(range(len(bank.codes))) - set(used)))]
+        first, aims = len(rows), [_aim(table, aim) for aim in table.aims(bank)]
         for slot, position in uses:
             for shifter, row in enumerate(_rows(bank, position)):
                 weights = () if bank.digital is None else _pairs(bank.digital[position, :, bank.place(shifter)[0]])
                 digital = " ".join(f"({real:.7g}{imag:+.7g}j)" for real, imag in weights)
                 rows.append({"slot": slot, "bank": bank.name, "position": position, **row, "digital": digital})
+                rows[-1] |= aims[position]
         rows[first] |= _summary(bank)
-    rows[0] |= {"format_version": FORMAT_VERSION, **table.provenance}
+    facts = {"format_version": _VERSION, **table.about}
+    # What says where a position points comes last, so that the first release's columns keep their places.
+    columns = [*(key for key in rows[0] if key not in Aim._fields), *facts, *rows[0]]
+    rows[0] |= facts
     out = io.StringIO()
-    writer = csv.DictWriter(out, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(out, list(dict.fromkeys(columns)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: as_text(cell) for key, cell in row.items()} for row in rows)
     return out.getvalue()
@@ -176,7 +196,7 @@ def _bank(name: str, facts: Record, positions: list[list[Record]], digital: Arra
         np.array([[_code(row, kind == "adar1000") for row in rows] for rows in positions], CODE),
         digital, _weights(positions, "wanted"), _weights(positions, "achieved"),
     )  # fmt: skip
-    if facts.get("crc32") and _whole(facts, "crc32", 2**32) != bank.crc32():
+    if facts.get("crc32") and _whole(facts, "crc32", 2**32) != _crc32(bank):
         raise ValueError(
             f"{facts['where']}: bank {name} does not match its crc32, so a position is missing or has changed. "
             "If you edited it on purpose, empty that field"
@@ -205,14 +225,16 @@ def read_json(text: str) -> Table:
         digital = None if pairs[0] is None else np.array(pairs, float).view(complex)[..., 0]
         banks.append(_bank(name, entry | {"where": f"bank {name}"}, rows, digital))
     order = np.array([[slot["rx"], slot["tx"]] for slot in document["slots"]], int).reshape(-1, 2)
-    return Table(tuple(banks), order, {key: str(document[key]) for key in PROVENANCE if key in document})
+    return Table.described(
+        banks, order, {key: str(value) for key, value in document.items() if key not in ("slots", "banks")}
+    )
 
 
 def read_csv(text: str, path: Path) -> Table:
     lines = split_rows(text, path)
     start = next((n for n, line in enumerate(lines) if {"bank", "position"} <= set(map(key_of, line.cells))), None)
     if start is None:
-        raise InputError(f"{path}: is not a bin, spi, csv or json table from testbed export. No other is read back.")
+        raise InputError(f"{path}: is not a table of beams from testbed export.")
     header = list(_keyed([(cell, None) for cell in lines[start].cells]))
     records: list[Record] = [
         dict.fromkeys(header, "") | dict(zip(header, line.cells, strict=False)) | {"where": f"line {line.line}"}
@@ -242,7 +264,7 @@ def read_csv(text: str, path: Path) -> Table:
     pairs = np.array([[order.get((slot, 0), -1), order.get((slot, 1), 0)] for slot in slots], int).reshape(-1, 2)
     if all(bank.name != "rx" for bank in banks):
         pairs[:, 0] = 0
-    return Table(tuple(banks), pairs, {key: about[key].removeprefix("'") for key in PROVENANCE if about.get(key)})
+    return Table.described(banks, pairs, {key: cell.removeprefix("'") for key, cell in about.items() if cell})
 
 
 def _csv_digital(positions: list[list[Record]], chains: int) -> Array | None:

@@ -49,7 +49,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("name", ["bin", "csv", "json"])
+@pytest.mark.parametrize("name", ["bin", "csv", "json", "c"])
 @given(table=tables())
 def test_round_trip(read, name, table):
     back = read(render(table, name))
@@ -67,6 +67,15 @@ def test_spi_round_trips_what_beam_ram_can_hold(read, table):
             [(p, g, a, True) if on else (p, 0, True, True) for p, g, a, on in row] for row in bank.codes.tolist()
         ]
         assert back.codes.tolist() == expected and back.wiring == bank.wiring
+
+
+@pytest.mark.parametrize("name", ["mem", "coe"])
+@given(table=tables())
+def test_block_ram_images_are_read_back(read, name, table):
+    for bank in table.banks:
+        back = read(render(table, name, bank.name))
+        assert np.array_equal(back.banks[0].codes, bank.codes) and np.array_equal(back.order, table.order)
+        assert (back.banks[0].name, back.banks[0].wiring, back.banks[0].chains) == (bank.name, bank.wiring, bank.chains)
 
 
 @given(tables())
@@ -112,7 +121,7 @@ def test_any_damage_to_an_image_is_found(read, data):
             read(damaged)
 
 
-@pytest.mark.parametrize("name", ["spi", "csv", "json"])
+@pytest.mark.parametrize("name", ["spi", "csv", "json", "mem", "coe", "c"])
 @given(data=st.data())
 def test_damaged_text_is_refused_or_changes_no_code(read, name, data):
     text = render(simple(), name)
@@ -128,7 +137,7 @@ def test_damaged_text_is_refused_or_changes_no_code(read, name, data):
     ("name", "old", "new", "where"),
     [
         ("bin", b"\xff\x21\x3d", b"\xfe\x21\x3d", r"position 1 \(offset 220\)"),
-        ("spi", b"101A3D", b"101A3E", "lines 32 and 33"),
+        ("spi", b"101A3D", b"101A3E", "lines 33 and 34"),
         ("spi", b"BEAM1 1018FF\n", b"", "position 1 lacks a frame for BEAM1 channel 2"),
         ("csv", b"0x21,0x3D", b"0x21,0x3C", "line 10"),
         ("json", b'"phase_code": 32', b'"phase_code": 320', "position 1, element 1"),
@@ -161,6 +170,23 @@ def test_the_header_compiles(program, tmp_path, compiler, name):
     flags = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-c", "main.c"]
     done = subprocess.run([program(compiler[0]), *compiler[1:], *flags], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("name", ["c", "spi", "mem", "coe", "bin", "csv", "json"])
+@pytest.mark.parametrize("comment", ["Müller 20°, 50% gain, R&D #3; a//b 'c' \\", "memory_initialization_vector= 相位"])
+def test_a_comment_keeps_its_text(read, name, comment):
+    assert read(render(simple(comment=comment), name)).provenance["comment"] == comment
+    assert name in ("bin", "json") or comment.encode() in render(simple(comment=comment), name)
+
+
+@pytest.mark.parametrize("name", ["c", "spi", "mem", "coe"])
+def test_a_comment_cannot_add_to_its_table(read, name):
+    comment = "*/\nbank: tx1\u2028crc32: 0\x85BEAM0 100000\rFFFFFFFF\u202e /* Beam table written by phaser-testbed"
+    ours, theirs = (read(render(table, name)).banks[0] for table in (simple(), simple(comment=comment)))
+    assert np.array_equal(ours.codes, theirs.codes) and theirs.name == "rx"
+    assert (
+        len(render(simple(comment=comment), name).decode().splitlines()) == len(render(simple(), name).splitlines()) + 1
+    )
 
 
 def test_the_headers_masks_and_crc():
