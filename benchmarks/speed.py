@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -194,6 +195,22 @@ def exporting(folder: Path) -> Iterator[Result]:
     yield Result("Exporting 121 positions, slowest format", "under 1 s", f"{seconds:.2f} s", seconds < 1)
 
 
+def large_board(folder: Path) -> Iterator[Result]:
+    board = save(folder / "b.yaml", {"receiver": {"driver": "array", "rows": 32, "columns": 32, "spacing_m": 0.0135}})
+    grids = [
+        {"angles_deg": np.linspace(-50, 50, count), "elevations_deg": np.linspace(-50, 50, 32)} for count in (32, 320)
+    ]
+    options = ["--angles", "-46.5:46.5:3", "--elevations", "-46.5:46.5:3", "--format", "bin", "--out", folder / "t"]
+    seconds, megabytes = cost("export", "--bench", board, *options)
+    measured = f"{megabytes:.0f} MB, {seconds:.1f} s"
+    yield Result("Exporting 1,024 elements x 1,024 beams as `bin`", "under 1 GB", measured, megabytes < 1000)
+    few, many = timed_in_turn(
+        [partial(export, bench=board, format="bin", out=folder / "t", **grid) for grid in grids], 5
+    )
+    measured = f"{many / few:.1f} times ({many:.1f} s)"
+    yield Result("Ten times the beams, without the start-up", "at most 12 times as long", measured, many <= 12 * few)
+
+
 def long_tables(folder: Path) -> Iterator[Result]:
     table = folder / "long.csv"
     written, _ = cost("export", "--angles", "-60:59.97:0.0293", "--format", "csv", "--out", table)
@@ -289,6 +306,7 @@ if __name__ == "__main__":
             *one_fix,
             *[real_data] * DATA.exists(),
             exporting,
+            large_board,
             long_tables,
             start_up,
             long_runs,

@@ -62,6 +62,9 @@ class RadioSettings(Settings):
 
     driver: str
 
+    runs: ClassVar[bool] = True
+    """False for a board that is only described, to be planned for and exported."""
+
     def reserve(self, resources: Resources) -> None:
         """Take hold of the radio, or raise if it is busy. No radio of a bench is opened until all are reserved."""
 

@@ -17,7 +17,7 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.calibration import measure
 from phaser_testbed.calibration.positioning import Positioner
 from phaser_testbed.calibration.survey import run_survey
-from phaser_testbed.firmware.build import USUAL_EXPERIMENT, export_table
+from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table
 from phaser_testbed.fixes.expectations import Tally
 from phaser_testbed.fixes.fix import Fix, PathEstimate, UserEstimate
 from phaser_testbed.instrument import scanning
@@ -28,7 +28,7 @@ from phaser_testbed.instrument.steering import Beam, holding
 from phaser_testbed.session.replay import captures_of, fixes_in, solve_trials
 from phaser_testbed.session.run import Run
 from phaser_testbed.storage.calibration_file import check_placement
-from phaser_testbed.storage.inputs import Given, bench_from, experiment_from, settings_from
+from phaser_testbed.storage.inputs import Given, bench_from, experiment_from, frequencies_from, settings_from
 from phaser_testbed.storage.matrices import Measurements
 from phaser_testbed.storage.outputs import check_output
 from phaser_testbed.storage.pilots import pilots_from
@@ -67,6 +67,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ARGUMENTS = {
     "--out": "out", "--bench": "bench", "--angles": "angles_deg", "--taper": "taper", "--weights": "weights",
     "--workers 1": "workers=1", "--scheduler": "scheduler", "--phaser-uri": "phaser_uri", "--sdr-uri": "sdr_uri",
+    "--elevations": "elevations_deg", "--bank": "bank",
 }  # fmt: skip
 _OPTION = re.compile(rf"(?:^|(?<= ))(?<!run )({'|'.join(_ARGUMENTS)})(?![\w-])")
 
@@ -234,13 +235,33 @@ def export(
     name: str = "beams",
     comment: str | None = None,
     values: str | None = None,
+    elevations_deg: Sequence[float] | None = None,
+    elevation_taper: str | Sequence[float] | None = None,
+    frequencies_hz: Sequence[float] = (),
+    in_shifters: bool = False,
 ) -> None:
     """Write a firmware table: the experiment's plan (by default `optimized`), a steering table, or weights."""
+    asked = Export(
+        format=format,
+        angles_deg=None if angles_deg is None else _numbers("angles_deg", angles_deg),
+        elevations_deg=None if elevations_deg is None else _numbers("elevations_deg", elevations_deg),
+        taper=_taper(taper),
+        elevation_taper=_taper(elevation_taper),
+        weights=None if weights is None else _path("weights", weights),
+        values=values,
+        frequencies_hz=frequencies_from(_numbers("frequencies_hz", frequencies_hz), "frequencies_hz"),
+        bank=bank,
+        calibrated=calibrated,
+        in_shifters=in_shifters,
+        name=name,
+        comment=comment,
+    )
     export_table(
-        bench_from(bench), experiment_from(USUAL_EXPERIMENT if experiment is None else experiment), format,
-        _path("out", out), None if angles_deg is None else _numbers("angles_deg", angles_deg), _taper(taper),
-        None if weights is None else _path("weights", weights), bank, calibrated, name, comment, values,
-    )  # fmt: skip
+        bench_from(bench),
+        experiment_from(USUAL_EXPERIMENT if experiment is None else experiment),
+        asked,
+        _path("out", out),
+    )
 
 
 @_in_python

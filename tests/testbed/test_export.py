@@ -82,7 +82,7 @@ def test_spi_frames_give_the_right_angle_from_beam_ram(uneven, export, here):
     assert user.aoa_deg == pytest.approx(-31, abs=1) and not user.flags
 
 
-@pytest.mark.parametrize("name", ["bin", "spi", "csv", "json"])
+@pytest.mark.parametrize("name", ["bin", "spi", "csv", "json", "c", "mem", "coe"])
 def test_a_run_from_a_table_is_the_run_from_its_experiment(export, testbed, name):
     export(format=name)
     assert measure({"scheme": "table", "table": "table"}) == measure({"scheme": "optimized"})
@@ -136,6 +136,44 @@ def test_own_weights_from_any_file(export):
         assert codes["gain"].tolist() == [127] * 5 + [60, 0, 127] and not codes["enabled"][6]
 
 
+@pytest.mark.parametrize(
+    ("name", "more"), [("spi", []), ("mem", []), ("coe", []), ("bin", []), ("c", ["--in-shifters"])]
+)
+def test_the_ratio_between_subarrays_is_in_the_file(export, testbed, name, more):
+    (bank,) = export("--weights", save("w.csv", "1,1,1,1,.1,.1,.1,.1"), *more, format=name).banks
+    assert (name == "bin") == bool(np.all(bank.codes["gain"] == 127))
+    weights = ADAR1000.weights(bank.codes[0]) * np.repeat(bank.digital[0, 0], 4)
+    assert weights == pytest.approx([1] * 4 + [0.1] * 4, rel=0.02)
+    peak_deg, gain_db = testbed("inspect", "table").out.split()[-2:]
+    assert float(peak_deg) == 0 and float(gain_db) == pytest.approx(10 * np.log10(4.4**2 / 4.04), abs=0.1)
+
+
+def test_shifters_alone_even_out_the_channels_of_a_calibration(export):
+    flat = {"gain_db": 0, "phase_deg": 0}
+    save("c.yaml", {"elements": [flat] * 8, "channels": [flat, {"gain_db": -6, "phase_deg": 90}]})
+    bench = save("b.yaml", {"receiver": {"driver": "sim", "calibration": "c.yaml"}})
+    (codes,) = export("--bench", bench, "--angles", 0, format="mem").banks[0].codes
+    assert codes["gain"].tolist() == [60] * 4 + [127] * 4 and codes["phase"].tolist() == [0] * 4 + [96] * 4
+
+
+def test_a_format_without_digital_weights_says_what_it_loses(testbed):
+    def said(scheme, name):
+        return testbed("export", save("e.yaml", {"scheme": scheme}), "--format", name, "--out", "t").err
+
+    assert "(W_B) are lost" in said("ia", "coe") and "lost" not in said("ia", "c") + said("optimized", "coe")
+
+
+def test_export_says_which_frequency_it_took(testbed):
+    def said(*arguments):
+        return testbed("export", "--angles", 0, *arguments, "--format", "c", "--out", "t").err
+
+    searching = save("b.yaml", {"transmitters": [{"driver": "external"}]})
+    assert "10.4075 GHz, as the bench states" in said() and "10.1000 GHz, as asked" in said(
+        "--frequency-hz", "10.1 GHz"
+    )
+    assert "10.2500 GHz, the middle of the Phaser's band" in said("--bench", searching)
+
+
 def test_a_hierarchical_scheme_exports_its_whole_codebook(export):
     table = export(save("e.yaml", "scheme: szo"), "--bench", save("b.yaml", PAPER))
     assert [len(bank.codes) for bank in table.banks] == [126 + 1] + [30 + 2] * 4 and not len(table.order)
@@ -158,7 +196,7 @@ def test_digital_weights_make_ias_combiner(export, here):
         (["--format", "c", "--weights", "short.csv"], "8 elements"),
         (["--format", "c", "adaptive.yaml"], "scheme: optimized"),
         (["--format", "cvs"], "csv"),
-        (["--format", "bin", "--bench", "paper", "ia.yaml"], "ideal shifters"),
+        (["--format", "spi", "--bench", "paper", "ia.yaml"], "ideal shifters"),
         (["--format", "c", "--angles", "0", "--taper", "han"], "hann"),
         (["--format", "c", "--angles", "nan"], "-90 to 90"),
         (["--format", "c", "--bank", "tx1"], "rx"),

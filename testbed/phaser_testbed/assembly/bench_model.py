@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,16 +35,20 @@ def calibration_of(entry: object) -> Calibration | None:
     return None if path is None else read_calibration(path)
 
 
-def calibrated_for(bench: Bench, frequency_hz: float) -> Bench:
-    """Return the bench with only that one of its receiver's calibrations which was made nearest to the frequency."""
-    receiver = bench.receiver
-    if receiver is None or not receiver.calibrations:
-        return bench
-    paths = filter(None, (receiver.calibration, *receiver.calibrations))
+def _with_nearest_calibration(entry: Any, frequency_hz: float) -> Any:
+    if not getattr(entry, "calibrations", ()):
+        return entry
+    paths = filter(None, (entry.calibration, *entry.calibrations))
     nearest = min(paths, key=lambda path: abs((read_calibration(path).frequency_hz or 0) - frequency_hz))
-    return bench.model_copy(
-        update={"receiver": receiver.model_copy(update={"calibration": nearest, "calibrations": ()})}
+    return entry.model_copy(update={"calibration": nearest, "calibrations": ()})
+
+
+def calibrated_for(bench: Bench, frequency_hz: float) -> Bench:
+    """Return the bench with only that calibration of each array which was made nearest to the frequency."""
+    receiver, *transmitters = (
+        _with_nearest_calibration(each, frequency_hz) for each in (bench.receiver, *bench.transmitters)
     )
+    return bench.model_copy(update={"receiver": receiver, "transmitters": tuple(transmitters)})
 
 
 def _usable(entry: object, receiver: ReceiverInfo) -> Calibration | None:

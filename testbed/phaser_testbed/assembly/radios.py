@@ -46,8 +46,18 @@ def describe(bench: Bench) -> Description:
     return Description(receiver, transmitters)
 
 
+def check_runnable(bench: Bench) -> None:
+    for entry in filter(None, (bench.receiver, *bench.transmitters)):
+        if not entry.runs:
+            raise InputError(
+                f"driver {entry.driver} only describes a board, for testbed export and testbed plan. To measure, name "
+                "a radio, such as driver: phaser or driver: sim."
+            )
+
+
 def open_radios(bench: Bench) -> Radios:
     """Return the bench's radios, all silent. If one fails to open, the others are closed again."""
+    check_runnable(bench)
     if bench.simulated:
         scene = Scene(simulated_world(bench))
         return Radios(

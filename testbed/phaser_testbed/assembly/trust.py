@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from phaser_drivers.driver import ReceiverSettings
-from phaser_testbed.assembly.bench_model import calibrated_for, calibration_of, calibration_path, stated_model
-from phaser_testbed.assembly.radios import describe
+from phaser_testbed.assembly.bench_model import calibration_of, calibration_path
 from phaser_testbed.bench import Bench
-from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.array import UNCALIBRATED_ERROR, ArrayModel
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.storage.calibration_file import Conditions
@@ -115,10 +113,3 @@ def trusted(bench: Bench, model: BenchModel, serials: Sequence[str | None] = ())
     for message in messages:
         _log.warning("%s", message)
     return model
-
-
-def planned_model(bench: Bench, experiment: Experiment) -> BenchModel:
-    """Return the model for work that touches no radio."""
-    described = describe(bench)
-    bench = calibrated_for(bench, stated_model(bench, experiment, described=described).frequency_hz)
-    return trusted(bench, stated_model(bench, experiment, described=described))

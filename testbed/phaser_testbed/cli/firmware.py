@@ -1,11 +1,16 @@
 """Commands for firmware tables."""
 
 from pathlib import Path
+from textwrap import shorten
 from typing import Annotated
 
 from typer import Argument, Option
 
+from phaser_drivers.errors import InputError
 from phaser_testbed.cli.options import ANGLES_HELP, BenchFile, Seed, TaperName, parse_angles
+
+_MOST_ANGLES = 2**16 - 1
+_WIDEST_FACT = 200
 
 
 def export(
@@ -16,53 +21,80 @@ def export(
     ] = None,
     bench: BenchFile = None,
     angles: Annotated[str | None, Option(help=f"Export a steering table. {ANGLES_HELP}")] = None,
+    elevations: Annotated[str | None, Option(help="A planar board's elevations, given like --angles.")] = None,
     taper: TaperName = None,
+    elevation_taper: Annotated[str | None, Option(help="Across the rows. Default: the window of --taper.")] = None,
+    frequency_hz: Annotated[
+        list[str] | None, Option(metavar="F", help="Such as 10.2GHz. Repeat for several. Default: the bench's.")
+    ] = None,
     weights: Annotated[
         Path | None, Option(metavar="FILE", help="Export your own weights, from CSV, .xlsx, .npy, .npz or .mat.")
     ] = None,
     values: Annotated[
         str | None, Option(help="What its unlabelled numbers are: amplitudes, db, degrees, radians or codes.")
     ] = None,
-    bank: Annotated[str | None, Option(help="Export one array only: rx, tx1, tx2, ...")] = None,
+    bank: Annotated[
+        str | None, Option(help="Export one array only: rx, tx1, tx2, ... tx makes a described board transmit.")
+    ] = None,
     calibration: Annotated[bool, Option(help="Fold in the bench's calibration.")] = True,
+    in_shifters: Annotated[
+        bool, Option("--in-shifters", help="Use no digital weights to sum a beam, as spi, mem and coe never do.")
+    ] = False,
     name: Annotated[str, Option(help="The table's name, and the prefix in a C header.")] = "beams",
     comment: Annotated[str | None, Option(help="A remark to store with it.")] = None,
     seed: Seed = None,
 ) -> None:
     """Write phase-shifter tables for firmware. Touches no radio."""
     from phaser_testbed.cli.output import announced_bench, say
-    from phaser_testbed.firmware.build import USUAL_EXPERIMENT, export_table
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table
+    from phaser_testbed.storage.inputs import experiment_from, frequencies_from
 
     settings, asked = announced_bench(bench), experiment_from(experiment or USUAL_EXPERIMENT).seeded(seed)
-    angles_deg = None if angles is None else parse_angles(angles)
-    export_table(
-        settings, asked, format_name, out, angles_deg, taper, weights, bank, calibration, name, comment, values
+    angles_deg, elevations_deg = (
+        None if text is None else parse_angles(text, _MOST_ANGLES) for text in (angles, elevations)
     )
+    wanted = Export(
+        format_name, angles_deg, elevations_deg, taper, elevation_taper, weights, values,
+        frequencies_from(frequency_hz or (), "--frequency-hz"), bank, calibration, in_shifters, name, comment,
+    )  # fmt: skip
+    export_table(settings, asked, wanted, out)
     say(f"Wrote {out}.")
 
 
 def inspect(
-    file: Annotated[Path, Argument(help="A bin, spi, csv or json table.")],
+    file: Annotated[Path, Argument(help="A table from testbed export, in any format that holds beams.")],
     plot: Annotated[Path | None, Option(metavar="FILE.png", help="Plot the beam patterns, as PNG, SVG or PDF.")] = None,
     bank: Annotated[str | None, Option(help="The array to plot. Default: the first.")] = None,
+    position: Annotated[list[int] | None, Option(min=0, help="Show only this position. Repeat for several.")] = None,
 ) -> None:
-    """Check an exported table, and show its beams."""
+    """Check an exported table, and show the beams that it gives."""
+    import numpy as np
+
+    from phaser_tables.comments import one_line
     from phaser_tables.formats import read_table
+    from phaser_tables.spi import beyond_beam_ram
     from phaser_testbed.cli.listings import print_beams
     from phaser_testbed.cli.output import say
 
     table = read_table(file)
+    chosen = table.bank(bank.lower()) if bank else table.banks[0]
+    if position and max(position) >= len(chosen.codes):
+        raise InputError(f"{file}: bank {chosen.name} has positions 0 to {len(chosen.codes) - 1}, not {max(position)}")
     print(f"The table is sound: {len(table.banks)} bank(s), {len(table.order)} slots.")
-    print("\n".join(table.remarks()))
-    print_beams(table)
+    for key, value in table.about.items():
+        print(one_line(f"{key}: {value if key == 'comment' else shorten(value, _WIDEST_FACT, placeholder=' ...')}"))
+    print_beams(table, position or (), with_pointing=True)
+    for too_many in filter(None, (beyond_beam_ram(table, each) for each in table.banks)):
+        say(too_many)
+    if chosen.achieved is None and table.provenance.get("calibration", "none") != "none":
+        say("This format holds only codes. They correct a board's errors, so on ideal elements they look distorted.")
     if plot is not None:
-        from phaser_testbed.views.plots import table_patterns
+        from phaser_testbed.views.plots import evenly_chosen
         from phaser_testbed.views.style import save_figure
+        from phaser_testbed.views.table_plots import table_patterns
 
-        chosen = table.bank(bank.lower()) if bank else table.banks[0]
-        save_figure(table_patterns(chosen), plot)
-        nominal = chosen.achieved is None and table.provenance.get("calibration", "none") != "none"
+        positions = np.array(position or range(len(chosen.codes)))
+        save_figure(
+            table_patterns(table, chosen, positions[evenly_chosen(len(positions), 6 if chosen.rows > 1 else 8)]), plot
+        )
         say(f"Wrote {plot}.")
-        if nominal:
-            say("This format holds codes only, so the calibration in them distorts the plot.")

@@ -1,16 +1,19 @@
 """Plans, tables and calibrations as text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from phaser_drivers.ndarray import Array
 from phaser_tables.table import Bank, Table
 from phaser_testbed.cli.output import number, print_columns
 from phaser_testbed.design.scheme import Scheme
+from phaser_testbed.firmware.inspection import is_summed, peaks_of
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.storage.calibration_file import Calibration
-from phaser_testbed.storage.table_file import table_of
 
 _MOST_SHIFTERS = 16
+_MOST_WEIGHTS_ANALYSED = 2**20
 
 
 def _code(phase: int, gain: int, attenuated: bool, enabled: bool) -> str:
@@ -33,21 +36,47 @@ def _cost(bank: Bank, position: int) -> list[str]:
     ]
 
 
-def print_beams(table: Table) -> None:
+def _slots_of(table: Table, bank: Bank) -> list[str]:
+    """Return the slots that use each position."""
+    slots: list[list[int]] = [[] for _ in bank.codes]
+    for slot, position in enumerate(table.order[:, int(bank.side == "tx")].tolist()):
+        slots[position].append(slot)
+    return [",".join(map(str, some)) if len(some) <= 4 else f"{some[0]},{some[1]},...,{some[-1]}" for some in slots]
+
+
+def _pointing(table: Table, bank: Bank, positions: Array) -> dict[str, list[str]]:
+    """Return columns for where each position is meant to point, and where the file's own beam does."""
+    every = table.aims(bank)
+    aims, columns = [every[position] for position in positions], {}
+    if len(table.frequencies_hz) > 1:
+        columns["GHz"] = [f"{(aim.frequency_hz or 0) / 1e9:g}" for aim in aims]
+    if aims[0].azimuth_deg is not None:
+        columns["aim"] = [", ".join(f"{angle:g}" for angle in aim[:0:-1] if angle is not None) for aim in aims]
+    if is_summed(bank) and bank.kind != "switch" and len(positions) * bank.elements <= _MOST_WEIGHTS_ANALYSED:
+        peaks = peaks_of(table, bank, positions)
+        columns["peak"] = [
+            ", ".join(f"{round(angle, 1) + 0:.1f}" for angle in peak[: 1 + (bank.rows > 1)]) for peak in peaks
+        ]
+        columns["gain dB"] = [f"{peak[2]:.1f}" for peak in peaks]
+    return columns
+
+
+def print_beams(table: Table, only: Sequence[int] = (), with_pointing: bool = False) -> None:
     for bank in table.banks:
-        print(f"\nBank {bank.name}: {bank.elements} elements, {bank.chains} RF chain(s), {bank.kind} shifters")
-        used = table.order[:, int(bank.side == "tx")]
-        rows = []
-        for position, state in enumerate(bank.codes):
-            slots = np.flatnonzero(used == position).tolist()
-            listed = ",".join(map(str, slots)) if len(slots) <= 4 else f"{slots[0]},{slots[1]},...,{slots[-1]}"
-            rows.append([position, listed or "-", _codes(state), *_cost(bank, position)])
-        print_columns(
-            ["beam", "slots", "phase/gain code of each shifter (a: attenuated)", "error deg", "error dB"], rows, left=3
-        )
+        size = f"{bank.rows} x {bank.elements // bank.rows}" if bank.rows > 1 else bank.elements
+        print(f"\nBank {bank.name}: {size} elements, {bank.chains} RF chain(s), {bank.kind} shifters")
+        if not len(positions := np.array([n for n in only or range(len(bank.codes)) if n < len(bank.codes)])):
+            continue
+        slots, pointing = _slots_of(table, bank), _pointing(table, bank, positions) if with_pointing else {}
+        rows = [
+            [position, slots[position] or "-", _codes(bank.codes[position]), *_cost(bank, position), *where]
+            for position, *where in zip(positions, *pointing.values(), strict=True)
+        ]
+        codes = "phase/gain code of each shifter (a: attenuated)"
+        print_columns(["beam", "slots", codes, "error deg", "error dB", *pointing], rows, left=3)
 
 
-def print_plan(name: str, scheme: Scheme, bench: BenchModel) -> None:
+def print_plan(name: str, scheme: Scheme, bench: BenchModel, table: Table) -> None:
     plan = scheme.plan
     count = f"{len(plan.order)} captures a fix" if scheme.fixed else "slots are chosen during each fix"
     users = f"{len(bench.users)} user(s), {bench.coherence} coherence"
@@ -56,7 +85,7 @@ def print_plan(name: str, scheme: Scheme, bench: BenchModel) -> None:
     print(f"Designed for {bench.frequency_hz / 1e9:.4f} GHz, {calibration} calibration.")
     for note in (*scheme.warnings, *plan.notes):
         print(note)
-    print_beams(table_of(plan, bench, {}))
+    print_beams(table)
     print("\nThe errors are what quantising cost, RMS over a beam's shifters.")
     if plan.traces:
         print()

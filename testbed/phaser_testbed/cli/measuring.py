@@ -56,15 +56,16 @@ def run(
 
 def plan(experiment: ExperimentFile = None, bench: BenchFile = None, seed: Seed = None) -> None:
     """Show the slots and their codes. Touches no radio."""
-    from phaser_testbed.assembly.scheme import scheme_for
-    from phaser_testbed.assembly.trust import planned_model
     from phaser_testbed.cli.listings import print_plan
     from phaser_testbed.cli.output import announced_bench
+    from phaser_testbed.firmware.boards import boards_of
+    from phaser_testbed.firmware.build import Export, planned, table_of
     from phaser_testbed.storage.inputs import experiment_from
 
     settings, asked = announced_bench(bench), experiment_from(experiment).seeded(seed)
-    bench_model = planned_model(settings, asked)
-    print_plan(asked.scheme, scheme_for(bench_model, asked), bench_model)
+    boards = boards_of(settings, asked)
+    scheme = planned(boards, asked)
+    print_plan(asked.scheme, scheme, boards.model, table_of(scheme.plan, boards, Export("bin")))
 
 
 def estimate(

@@ -39,7 +39,7 @@ TaperName = Annotated[str | None, Option(help="uniform, hann, hamming, blackman,
 ANGLES_HELP = "Degrees, as a list (-30,0,30) or as first:last:step (-60:60:5, or 60:-60:-5)."
 
 
-def parse_angles(text: str) -> list[float]:
+def parse_angles(text: str, most: int = _MAX_ANGLES) -> list[float]:
     try:
         numbers = [float(word) for word in text.replace("\u2212", "-").split(":" if ":" in text else ",")]
         if ":" not in text:
@@ -48,6 +48,6 @@ def parse_angles(text: str) -> list[float]:
         count = math.floor((last - first) / step + 1e-9) + 1
     except (ValueError, ArithmeticError):
         raise InputError(f"'{text}' is not a set of angles. {ANGLES_HELP}") from None
-    if not 1 <= count <= _MAX_ANGLES:
-        raise InputError(f"'{text}' gives {max(count, 0)} angles; it must give 1 to {_MAX_ANGLES}. {ANGLES_HELP}")
+    if not 1 <= count <= most:
+        raise InputError(f"'{text}' gives {max(count, 0)} angles; it must give 1 to {most}. {ANGLES_HELP}")
     return [round(first + index * step, 9) for index in range(count)]

@@ -1,43 +1,131 @@
 """Choosing what goes into a firmware table."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from phaser_drivers.codebook import ADAR1000
 from phaser_drivers.errors import InputError
-from phaser_tables.formats import render
-from phaser_tables.table import Table
-from phaser_testbed.assembly.bench_model import calibration_of, calibration_path, stated_model
+from phaser_tables.formats import MOST_SETTINGS, ONLY_SHIFTERS, WITH_WEIGHTS, check_format, render
+from phaser_tables.spi import beyond_beam_ram
+from phaser_tables.table import Table, as_words
+from phaser_testbed.assembly.radios import NO_RECEIVER
 from phaser_testbed.assembly.scheme import scheme_for
-from phaser_testbed.assembly.trust import planned_model
 from phaser_testbed.bench import Bench
-from phaser_testbed.design.pilots import Pilots, plan_of
-from phaser_testbed.design.steering import Taper, steering_weights, taper_label
+from phaser_testbed.design.pilots import plan_of
+from phaser_testbed.design.scheme import Scheme
+from phaser_testbed.design.steering import Taper, taper_label
 from phaser_testbed.experiment import MAX_SLOTS, Experiment
-from phaser_testbed.model.bench import BenchModel
-from phaser_testbed.quantise.beams import single_beams
+from phaser_testbed.firmware import steering
+from phaser_testbed.firmware.banks import bank_of, joined, warn_of_lost_mixing
+from phaser_testbed.firmware.boards import Board, Boards, boards_of, transmitting
+from phaser_testbed.quantise.beams import Beams, single_beams
+from phaser_testbed.schedule.plan import Plan
 from phaser_testbed.storage.arrays import holds_arrays, read_arrays
 from phaser_testbed.storage.atomic import write_atomically
 from phaser_testbed.storage.outputs import check_output
 from phaser_testbed.storage.pilots import PILOT_KEYS, read_pilots
-from phaser_testbed.storage.table_file import bank_of, table_of
 from phaser_testbed.storage.tables.units import UNITS
 from phaser_testbed.storage.weights import read_weights
 
 USUAL_EXPERIMENT = {"scheme": "optimized"}
+_MOST_POSITIONS = 2**16 - 1
+_MOST_FREQUENCIES = 256
 
 _log = logging.getLogger(__name__)
 
 
-def _calibration_label(entry: object) -> str:
-    path, calibration = calibration_path(entry), calibration_of(entry)
-    if path is None or calibration is None:
-        return "none"
-    return f"{path.name} ({'simulated' if calibration.simulated else calibration.date or 'from ADI scripts'})"
+@dataclass(frozen=True)
+class Export:
+    """What to export. docs/firmware.md describes the options."""
+
+    format: str = "json"
+    angles_deg: Sequence[float] | None = None
+    elevations_deg: Sequence[float] | None = None
+    taper: Taper | None = None
+    elevation_taper: Taper | None = None
+    weights: Path | None = None
+    values: str | None = None
+    frequencies_hz: Sequence[float] = ()
+    bank: str | None = None
+    calibrated: bool = True
+    in_shifters: bool = False
+    name: str = "beams"
+    comment: str | None = None
+
+    @property
+    def steers(self) -> bool:
+        return self.angles_deg is not None or self.elevations_deg is not None
+
+    @property
+    def grid_deg(self) -> tuple[Sequence[float], Sequence[float]]:
+        """Return a steering table's azimuths and elevations."""
+        return [0] if self.angles_deg is None else self.angles_deg, [
+            0
+        ] if self.elevations_deg is None else self.elevations_deg
+
+    def check(self) -> None:
+        check_format(self.format)
+        if (self.steers and self.weights is not None) or ((self.taper or self.elevation_taper) and not self.steers):
+            raise InputError("give either --angles, with --taper if you like, or --weights")
+        if self.values is not None and (self.weights is None or self.values not in UNITS):
+            raise InputError(f"--values goes with --weights, and is one of {', '.join(UNITS)}")
+        if not len(set(self.frequencies_hz)) == len(self.frequencies_hz) <= _MOST_FREQUENCIES:
+            raise InputError(f"give each frequency once, and at most {_MOST_FREQUENCIES}")
+
+    def check_size(self, board: Board, positions: int) -> None:
+        """`positions` is for one frequency."""
+        positions, shifters = positions * max(len(self.frequencies_hz), 1), board.model.array.shifters
+        if positions > (most := min(_MOST_POSITIONS, MOST_SETTINGS[self.format] // shifters)):
+            advice = "Export fewer" + ", or use bin" * (self.format != "bin" and positions <= _MOST_POSITIONS)
+            raise InputError(
+                f"{self.format} holds up to {most} positions of {shifters} shifters, not {positions}. {advice}."
+            )
+
+
+def planned(boards: Boards, experiment: Experiment) -> Scheme:
+    if "rx" not in boards.by_name:
+        raise InputError(f"{NO_RECEIVER} For a table without one, give --angles or --weights.")
+    rx, *users = (board.one_row for board in boards.by_name.values())
+    return scheme_for(replace(boards.model, rx=rx, users=tuple(users)), experiment)
+
+
+def table_of(plan: Plan, boards: Boards, asked: Export, of_one_row: bool = True) -> Table:
+    banks = []
+    for board, beams in zip(boards.by_name.values(), (plan.rx, *plan.tx), strict=True):
+        if board.model.array.elements > 1:
+            asked.check_size(board, len(beams))
+            banks.append(bank_of(board, [board.on_every_row(beams) if of_one_row else beams], asked.in_shifters))
+    return Table(tuple(banks), plan.order)
+
+
+def _of_one_board(board: Board, batches: Iterable[Beams], asked: Export, origin: dict[str, str]) -> Table:
+    if board.model.array.codebook.kind == "switch":
+        raise InputError(f"bank {board.name} is a switch, and takes no weights")
+    bank = bank_of(board, batches, asked.in_shifters, asked.format in WITH_WEIGHTS)
+    order = np.zeros((len(bank.codes), 2), int)
+    order[:, int(board.transmits)] = np.arange(len(order))
+    return Table((bank,), order, origin)
+
+
+def _steering(boards: Boards, board: Board, asked: Export) -> Table:
+    azimuths_deg, elevations_deg = asked.grid_deg
+    steering.check_angles(board, azimuths_deg, elevations_deg)
+    asked.check_size(board, len(azimuths_deg) * len(elevations_deg))
+    cosines = steering.directions(azimuths_deg, elevations_deg)
+    amplitudes = steering.amplitudes(board, asked.taper, asked.elevation_taper)
+    if warning := steering.grating_lobes(board, cosines, boards.model.frequency_hz):
+        _log.warning("%s", warning)
+    said = f"steering from {azimuths_deg[0]:g} to {azimuths_deg[-1]:g} degrees"
+    said += f", taper {taper_label(asked.taper or 'uniform')}"
+    if asked.elevation_taper:
+        said += f", in elevation {taper_label(asked.elevation_taper)}"
+    elevations = {"elevations_deg": as_words(elevations_deg)} if board.rows > 1 else {}
+    origin = {"experiment": said, **elevations, "azimuths_deg": as_words(azimuths_deg)}
+    return _of_one_board(board, steering.steered_beams(board, cosines, amplitudes), asked, origin)
 
 
 def _has_precoders(weights: Path) -> bool:
@@ -49,105 +137,113 @@ def _has_precoders(weights: Path) -> bool:
     )
 
 
-def _table_of_pilots(pilots: Pilots, bench: BenchModel, provenance: dict[str, str]) -> Table:
-    if pilots.slots > MAX_SLOTS:
-        raise pilots.refuse(f"has {pilots.slots} slots; the limit is {MAX_SLOTS}")
-    table = table_of(plan_of(pilots, bench), bench, provenance)
-    return table if pilots.columns is not None else replace(table, banks=table.banks[:1])
-
-
-def build_table(
-    bench: Bench,
-    experiment: Experiment,
-    angles_deg: Sequence[float] | None = None,
-    taper: Taper | None = None,
-    weights: Path | None = None,
-    bank: str | None = None,
-    calibrated: bool = True,
-    name: str = "beams",
-    comment: str | None = None,
-    values: str | None = None,
-) -> Table:
-    """Return the experiment's plan, a steering table, or the user's weights. No radio is touched."""
-    if (angles_deg is not None and weights is not None) or (taper and angles_deg is None):
-        raise InputError("give either --angles, with --taper if you like, or --weights")
-    if values is not None and (weights is None or values not in UNITS):
-        raise InputError(f"--values goes with --weights, and is one of {', '.join(UNITS)}")
-    bench_model = planned_model(bench, experiment) if calibrated else stated_model(bench, experiment, calibrated=False)
-    models = {"rx": bench_model.rx} | {f"tx{user}": model for user, model in enumerate(bench_model.users, 1)}
-    if (model := models.get(bank := bank or "rx")) is None or model.array.elements == 1:
-        raise InputError(
-            f"this bench has no bank '{bank}'. Choose from: "
-            f"{', '.join(k for k, m in models.items() if m.array.elements > 1)}."
-        )
-    entry = (bench.receiver, *bench.transmitters)[list(models).index(bank)]
-    provenance = {
-        "name": name,
-        "frequency_hz": f"{bench_model.frequency_hz:.0f}",
-        "calibration": _calibration_label(entry) if calibrated else "none",
-        **({"comment": comment} if comment else {}),
-    }
-    if weights is not None and (bank == "rx" or _has_precoders(weights)):
-        pilots = read_pilots(weights, bench_model.rx, values)
+def _own_weights(boards: Boards, board: Board, asked: Export, path: Path) -> Table:
+    origin = {"experiment": f"weights from {path.name}"}
+    if "rx" in boards.by_name and holds_arrays(path) and (not board.transmits or _has_precoders(path)):
+        pilots = read_pilots(path, boards.model.rx, asked.values)
         if pilots.rows.shape[1] > 1 or pilots.digital is not None or pilots.columns is not None:
-            return _table_of_pilots(pilots, bench_model, provenance | {"experiment": f"weights from {weights.name}"})
-    if weights is not None:
-        rows = read_weights(weights, model.array.elements, model, values, transmit=bank != "rx")
-        origin = f"weights from {weights.name}"
-    elif angles_deg is not None:
-        rows = steering_weights(model, angles_deg, taper or "uniform", bank != "rx")
-        origin = (
-            f"steering from {angles_deg[0]:g} to {angles_deg[-1]:g} degrees, taper {taper_label(taper or 'uniform')}"
-        )
-    else:
-        scheme = scheme_for(bench_model, experiment)
-        if not scheme.is_exportable():
-            raise InputError(
-                f"scheme '{experiment.scheme}' chooses its beams during a run, so it has no table. Use "
-                "scheme: optimized."
-            )
-        origin = (
-            f"{experiment.name + ', ' if experiment.name else ''}scheme {experiment.scheme}, seed {experiment.seed}"
-        )
-        return table_of(scheme.plan, bench_model, provenance | {"experiment": origin})
-    if model.array.codebook.kind == "switch":
-        raise InputError(f"bank {bank} is a switch, and takes no weights")
-    order = np.zeros((len(rows), 2), int)
-    order[:, int(bank != "rx")] = np.arange(len(rows))
-    return Table((bank_of(bank, model, single_beams(model, rows)),), order, provenance | {"experiment": origin})
+            if pilots.slots > MAX_SLOTS:
+                raise pilots.refuse(f"has {pilots.slots} slots; the limit is {MAX_SLOTS}")
+            table = table_of(plan_of(pilots, boards.model), boards, asked, of_one_row=False)
+            return Table(table.banks if pilots.columns is not None else table.banks[:1], table.order, origin)
+    rows = read_weights(path, board.model.array.elements, board.model, asked.values, board.transmits, board.rows)
+    asked.check_size(board, len(rows))
+    return _of_one_board(board, [single_beams(board.model, rows)], asked, origin)
 
 
-def export_table(
-    bench: Bench,
-    experiment: Experiment,
-    format_name: str,
-    out: Path,
-    angles_deg: Sequence[float] | None,
-    taper: Taper | None,
-    weights: Path | None,
-    bank: str | None,
-    calibrated: bool,
-    name: str,
-    comment: str | None,
-    values: str | None = None,
-) -> None:
-    bank, format_name = bank and bank.lower(), format_name.lower()
-    pilots_file = getattr(experiment, "weights", None)
-    inputs = weights, getattr(bench.receiver, "response", None), pilots_file if isinstance(pilots_file, Path) else None
-    check_output(out, *inputs)
-    table = build_table(
-        bench, experiment, angles_deg, taper, weights, bank, calibrated, name, comment, values and values.lower()
+def _experiment(boards: Boards, experiment: Experiment, asked: Export) -> Table:
+    scheme = planned(boards, experiment)
+    if not scheme.is_exportable():
+        raise InputError(
+            f"scheme '{experiment.scheme}' chooses its beams during a run, so it has no table. Use scheme: optimized."
+        )
+    said = ", ".join(filter(None, [experiment.name, f"scheme {experiment.scheme}", f"seed {experiment.seed}"]))
+    return replace(table_of(scheme.plan, boards, asked), provenance={"experiment": said})
+
+
+def _at_one_frequency(boards: Boards, experiment: Experiment, asked: Export) -> Table:
+    board = boards.array(asked.bank)
+    if asked.steers:
+        return _steering(boards, board, asked)
+    return (
+        _own_weights(boards, board, asked, asked.weights) if asked.weights else _experiment(boards, experiment, asked)
     )
+
+
+def _end_to_end(tables: list[Table]) -> Table:
+    """Return the tables of several frequencies as one. Each frequency's slots name its own positions."""
+    first = tables[0]
+    if len({tuple(bank.codes.shape for bank in table.banks) for table in tables}) > 1:
+        raise InputError(
+            "this scheme has more beams at some of these frequencies than at others. Export each by itself."
+        )
+    sizes = {bank.side: len(bank.codes) for bank in first.banks}
+    step = np.array([sizes.get("rx", 0), sizes.get("tx", 0)])
+    banks = tuple(joined(list(each)) for each in zip(*(table.banks for table in tables), strict=True))
+    return Table(banks, np.concatenate([table.order + n * step for n, table in enumerate(tables)]), first.provenance)
+
+
+def build_table(bench: Bench, experiment: Experiment, asked: Export) -> Table:
+    """Return the experiment's plan, a steering table, or the user's weights. No radio is touched."""
+    every = [boards_of(bench, experiment, hz, asked.calibrated) for hz in asked.frequencies_hz]
+    every = every or [boards_of(bench, experiment, None, asked.calibrated)]
+    frequencies_hz = [boards.model.frequency_hz for boards in every]
+    table = _end_to_end([_at_one_frequency(boards, experiment, asked) for boards in every])
+    calibrations = [boards.array(asked.bank).calibration for boards in every]
+    for boards, calibration in zip(every, calibrations, strict=True):
+        advice = "" if asked.frequencies_hz else " --frequency-hz sets another."
+        gigahertz = boards.model.frequency_hz / 1e9
+        _log.info(
+            "Beams for %.4f GHz, %s; calibration: %s.%s", gigahertz, boards.why_this_frequency, calibration, advice
+        )
+    if asked.steers and (
+        warning := steering.squint(every[0].array(asked.bank), steering.directions(*asked.grid_deg), frequencies_hz)
+    ):
+        _log.warning("%s", warning)
+    provenance = {
+        "name": asked.name,
+        "frequency_hz": f"{frequencies_hz[0]:.0f}",
+        "calibration": "; ".join(calibrations if len(set(calibrations)) > 1 else calibrations[:1]),
+        **({"comment": asked.comment} if asked.comment else {}),
+        **table.provenance,
+        **({"frequencies_hz": " ".join(f"{hz:.0f}" for hz in frequencies_hz)} if len(every) > 1 else {}),
+    }
+    return replace(table, provenance=provenance)
+
+
+def _say_what_is_lost(table: Table, asked: Export) -> None:
+    banks = [table.bank(asked.bank)] if asked.bank else table.banks[: 1 if asked.format in ONLY_SHIFTERS else None]
+    for bank in banks:
+        if asked.format in ONLY_SHIFTERS:
+            warn_of_lost_mixing(bank, asked.format)
+        if too_many := beyond_beam_ram(table, bank):
+            _log.warning("%s The firmware must keep the table itself, and write each beam as it is needed.", too_many)
+        if asked.format == "spi" and (off := int((~bank.codes["enabled"]).sum())):
+            _log.warning(
+                "Beam RAM has no enable bit, so %d switched-off settings became the least gain with the attenuator. "
+                "They leak at about %.0f dB.", off, ADAR1000.gain_db[0] - ADAR1000.attenuator_db,
+            )  # fmt: skip
+
+
+def export_table(bench: Bench, experiment: Experiment, asked: Export, out: Path) -> None:
+    format_name, bank, values = (
+        asked.format.lower(),
+        asked.bank and asked.bank.lower(),
+        asked.values and asked.values.lower(),
+    )
+    if bank == "tx":
+        bench, bank = transmitting(bench), "tx1"
+    in_shifters = asked.in_shifters or format_name in ONLY_SHIFTERS
+    asked = replace(asked, format=format_name, bank=bank, values=values, in_shifters=in_shifters)
+    asked.check()
+    pilots_file = getattr(experiment, "weights", None)
+    inputs = (
+        asked.weights,
+        getattr(bench.receiver, "response", None),
+        pilots_file if isinstance(pilots_file, Path) else None,
+    )
+    check_output(out, *inputs)
+    table = build_table(bench, experiment, asked)
     write_atomically(out, render(table, format_name, bank))
-    if format_name == "spi":
-        _warn_of_leak(table, bank)
-
-
-def _warn_of_leak(table: Table, bank: str | None) -> None:
-    """Say what becomes of switched-off elements in beam RAM."""
-    codes = (table.bank(bank) if bank else table.banks[0]).codes
-    if off := int((~codes["enabled"]).sum()):
-        _log.warning(
-            "Beam RAM has no enable bit, so %d switched-off settings became the least gain with the attenuator. "
-            "They leak at about %.0f dB.", off, ADAR1000.gain_db[0] - ADAR1000.attenuator_db,
-        )  # fmt: skip
+    if format_name != "phasetable":
+        _say_what_is_lost(table, asked)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.settings import Frequency, Settings
 from phaser_testbed.assembly.bench_model import stated_model
 from phaser_testbed.assembly.radios import open_radios
 from phaser_testbed.bench import Bench
@@ -13,7 +12,7 @@ from phaser_testbed.capture.band_scan import Line, Spectrum, scan_band
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.other_if import advice_on_silence
 from phaser_testbed.experiment import Experiment
-from phaser_testbed.storage.yaml_file import validate
+from phaser_testbed.storage.inputs import frequencies_from
 
 _CLIPPED = "The ADC clips even at the lowest gain, which makes false lines. Move the source away."
 _NOTHING_IS_SENT = "A scan transmits nothing, so the bench's own transmitters do not show."
@@ -34,15 +33,12 @@ class Scan:
     simulated: bool
 
 
-class _Band(Settings):
-    band_hz: tuple[Frequency, Frequency]
-
-
 def band_from(ends: object, name: str) -> tuple[float, float]:
     """Read two frequencies as a bench file would."""
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"{name} takes the lowest and the highest frequency, such as 10.3GHz:10.5GHz")
-    return validate(_Band, {"band_hz": ends}, name).band_hz
+    low_hz, high_hz = frequencies_from(ends, name)
+    return low_hz, high_hz
 
 
 def scan(bench: Bench, band_hz: tuple[float, float] | None = None) -> Scan:

@@ -52,10 +52,13 @@ class ArrayModel:
         usual = np.median(level)
         return self._element_gains.conj() / level / np.clip(level, usual / 3, usual * 3)
 
-    def quantise(self, wanted: Array) -> Array:
-        """Return (..., shifters) codes for (..., chains, elements) weights, each chain at its full gain."""
+    def quantise(self, wanted: Array, together: bool = False) -> Array:
+        """Return (..., shifters) codes for (..., chains, elements) weights.
+
+        Each chain is at its full gain, unless they go `together`: they then keep the ratio between them.
+        """
         needed = wanted * self._correction * self.array.connected
-        needed /= np.abs(needed).max(axis=-1, keepdims=True) + 1e-100
+        needed /= np.abs(needed).max(axis=(-2, -1) if together else -1, keepdims=True) + 1e-100
         return self.array.codebook.quantise(self.array.gather(needed))
 
     def applied(self, codes: Array) -> Array:

@@ -12,7 +12,7 @@ from phaser_drivers.errors import HardwareError, InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Radios, Truth
 from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.assembly.radios import describe, open_radios
+from phaser_testbed.assembly.radios import check_runnable, describe, open_radios
 from phaser_testbed.bench import Bench
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.turns import take_turns
@@ -43,6 +43,7 @@ class Controller:
 
         `with_unlisted` adds every other source on air to the users.
         """
+        check_runnable(bench)
         self.bench, self.experiment, described = bench, experiment, describe(bench)
         stated = stated_model(bench, experiment, described=described)
         scheme_within_limits(stated, experiment)  # bad input is refused before any radio is touched

@@ -1,13 +1,13 @@
 """A bench or an experiment from however the user gave it: a file, a dictionary, a preset, or not at all."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from phaser_drivers.driver import RECEIVERS, TRANSMITTERS, RadioSettings, ReceiverSettings, TransmitterSettings
 from phaser_drivers.errors import InputError
-from phaser_drivers.settings import plain
+from phaser_drivers.settings import Frequency, Settings, plain
 from phaser_drivers.user_code import user_code
 from phaser_testbed.bench import PRESETS, Bench
 from phaser_testbed.design.registry import FullExperiment
@@ -57,6 +57,15 @@ def settings_from(model: type[M], given: Given, name: str) -> M:
 
 def experiment_from(given: Given) -> Experiment:
     return settings_from(FullExperiment, given, "experiment")
+
+
+class _Frequencies(Settings):
+    frequency_hz: tuple[Frequency, ...]
+
+
+def frequencies_from(given: Sequence[object], name: str) -> tuple[float, ...]:
+    """Read frequencies as a bench file would, with or without a unit."""
+    return validate(_Frequencies, {"frequency_hz": list(given)}, name).frequency_hz
 
 
 def _path(name: str, given: object) -> Path:

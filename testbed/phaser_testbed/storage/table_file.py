@@ -1,13 +1,12 @@
-"""Plans to firmware tables, and back."""
+"""The plan that sends a firmware table."""
 
 from pathlib import Path
 
 import numpy as np
 
 from phaser_drivers.errors import InputError
-from phaser_drivers.ndarray import Array
 from phaser_tables.formats import read_table
-from phaser_tables.table import Bank, Table
+from phaser_tables.table import Table
 from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.quantise.beams import Beams, port_beams
@@ -17,27 +16,6 @@ from phaser_testbed.schedule.slots import Role
 _IDLE_LEVEL = 0.05  # a chain this weak is as near off as beam RAM can make it
 
 
-def achieved(model: ArrayModel, beams: Beams) -> Array:
-    """Return the (positions, shifters) applied weights, each chain scaled to the level that was wanted of it."""
-    applied, wanted = model.applied(beams.codes), model.array.spread(beams.wanted)
-    scale = np.linalg.norm(wanted, axis=-1) / (np.linalg.norm(applied, axis=-1) + 1e-100)
-    return model.array.gather(applied * scale[..., None])
-
-
-def bank_of(name: str, model: ArrayModel, beams: Beams) -> Bank:
-    array = model.array
-    return Bank(
-        name, array.codebook.kind, array.elements, array.chains, model.aperture.spacing, array.wiring,
-        beams.codes, beams.digital, beams.wanted, achieved(model, beams),
-    )  # fmt: skip
-
-
-def table_of(plan: Plan, bench: BenchModel, provenance: dict[str, str]) -> Table:
-    users = enumerate(zip(bench.users, plan.tx, strict=True), 1)
-    banks = [bank_of(f"tx{user}", model, beams) for user, (model, beams) in users if model.array.elements > 1]
-    return Table((bank_of("rx", bench.rx, plan.rx), *banks), plan.order, provenance)
-
-
 def _beams(path: Path, table: Table, name: str, model: ArrayModel) -> Beams:
     array = model.array
     bank = next((bank for bank in table.banks if bank.name == name), None)
@@ -45,8 +23,8 @@ def _beams(path: Path, table: Table, name: str, model: ArrayModel) -> Beams:
         return port_beams(model, int(table.order[:, 1].max(initial=0)) + 1)
     if bank is None:
         raise InputError(
-            f"{path}: has no beams for '{name}'. Export every bank, as bin, csv or json. Weights of your own need an F "
-            "for a transmit array."
+            f"{path}: has no beams for '{name}'. Export every bank, as c, bin, csv or json. Weights of your own need "
+            "an F for a transmit array."
         )
     if (bank.kind, bank.wiring, bank.codes.shape[1]) != (array.codebook.kind, array.wiring, array.shifters):
         raise InputError(

@@ -36,7 +36,7 @@ def _from_array(path: Path, elements: int, book: Codebook, unit: str | None) -> 
     return weights, [how]
 
 
-def _steered_beams(sheet: Sheet, model: ArrayModel | None, transmit: bool) -> dict[int, Array]:
+def _steered_beams(sheet: Sheet, model: ArrayModel | None, transmit: bool, rows: int) -> dict[int, Array]:
     """Take out the rows that give an angle in place of weights, and return their beams by line."""
     beams = {}
     for column in sheet.of_kind(Kind.STEER)[:1] if model else ():
@@ -48,6 +48,7 @@ def _steered_beams(sheet: Sheet, model: ArrayModel | None, transmit: bool) -> di
                 raise row.fault(f"steers to {angle_deg:g} degrees; the limit is 90 either way")
             assert model is not None
             wave = np.exp(1j * np.angle(model.aperture.steering(np.array([angle_deg]))[0]))
+            wave = np.tile(wave[: len(wave) // rows], rows)  # a planar array steers in azimuth
             beams[row.line] = wave if transmit else wave.conj()
         sheet.keep(np.array([row.line not in beams for row in sheet.rows]))
     if beams:
@@ -72,7 +73,12 @@ def _from_sheet(sheet: Sheet, elements: int, book: Codebook, steered: dict[int, 
 
 
 def read_weights(
-    path: Path, elements: int, model: ArrayModel | None = None, unit: str | None = None, transmit: bool = False
+    path: Path,
+    elements: int,
+    model: ArrayModel | None = None,
+    unit: str | None = None,
+    transmit: bool = False,
+    rows: int = 1,
 ) -> Array:
     """Return (beams, elements) weights. `model` gives codes and angles their meaning, and `unit` bare numbers."""
     book = model.array.codebook if model else ADAR1000
@@ -82,7 +88,10 @@ def read_weights(
         sheet = read_sheet(path)
         if unit:
             sheet.notes["values"] = unit
-        weights, remarks = _from_sheet(sheet, elements, book, _steered_beams(sheet, model, transmit)), sheet.remarks
+        weights, remarks = (
+            _from_sheet(sheet, elements, book, _steered_beams(sheet, model, transmit, rows)),
+            sheet.remarks,
+        )
     _check_count(path, len(weights))
     if not weights.any(axis=1).all():
         raise InputError(

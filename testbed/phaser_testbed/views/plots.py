@@ -1,4 +1,4 @@
-"""Plots of a recording, a survey and a table."""
+"""Plots of recordings and surveys."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,9 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from phaser_drivers.codebook import ADAR1000
 from phaser_drivers.ndarray import Array
-from phaser_tables.table import Bank
 from phaser_testbed.estimation.grid_search import likelihood
 from phaser_testbed.model.aperture import Aperture, degrees
 from phaser_testbed.session.solving import Round
@@ -24,7 +22,7 @@ _ANGLES_DEG = np.linspace(-90, 90, 721)
 _ARRIVAL = "Arrival angle (degrees)"
 
 
-def _grid(count: int, height: float = 2.4) -> tuple[Figure, list[Axes]]:
+def panel_grid(count: int, height: float = 2.4) -> tuple[Figure, list[Axes]]:
     columns = min(count, 2)
     rows = -(-count // columns)
     figure, axes = panels(rows, columns, (7.5, 1.0 + height * rows))
@@ -60,7 +58,7 @@ def angle_history(rows: Sequence[Row]) -> Figure:
 
 
 def likelihoods(solved: Round) -> Figure:
-    figure, axes = _grid(min(len(solved.users), _MOST_PANELS), 2.6)
+    figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS), 2.6)
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
         arrivals, departures, share = likelihood(turn.observation.of_user(turn.model, place))
@@ -84,11 +82,16 @@ def likelihoods(solved: Round) -> Figure:
     return figure
 
 
-def _beam_panels(applied: Array, wanted: Array | None, aperture: Aperture, title: str, label: str) -> Figure:
-    """Plot a few of the (beams, chains, elements) weights, evenly chosen."""
-    shown = np.unique(np.linspace(0, len(applied) - 1, min(len(applied), _MOST_PANELS)).round().astype(int))
-    figure, axes = _grid(len(shown), 1.8)
-    for beam, panel in zip(shown, axes, strict=True):
+def evenly_chosen(count: int, most: int = _MOST_PANELS) -> Array:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def beam_panels(
+    titles: Sequence[str], applied: Array, wanted: Array | None, apertures: Sequence[Aperture], label: str
+) -> Figure:
+    """Plot (beams, chains, elements) weights, with a panel for each beam."""
+    figure, axes = panel_grid(len(titles), 1.8)
+    for beam, (panel, title, aperture) in enumerate(zip(axes, titles, apertures, strict=True)):
         for chain in np.flatnonzero(applied[beam].any(axis=1)):
             colour, name = COLOURS[chain % len(COLOURS)], f"chain {chain + 1}" if applied.shape[1] > 1 else "array"
             if wanted is not None:
@@ -96,7 +99,8 @@ def _beam_panels(applied: Array, wanted: Array | None, aperture: Aperture, title
                 panel.plot(_ANGLES_DEG, ideal, color=colour, linewidth=4, alpha=0.3, label=f"{name}, wanted")
             real = patterns_db(applied[beam, chain], aperture, _ANGLES_DEG)
             panel.plot(_ANGLES_DEG, real, color=colour, linewidth=1, label=f"{name}, quantised")
-        panel.set(title=f"{title} {beam}", xlim=(-90, 90), xticks=range(-90, 91, 30))
+        panel.set_title(title, fontsize="medium")
+        panel.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
     labels = {name: line for panel in axes for line, name in zip(*panel.get_legend_handles_labels(), strict=True)}
     figure.legend(labels.values(), labels.keys(), loc="outside upper center", ncols=4, fontsize="small")
     figure.supxlabel(label, fontsize="medium")
@@ -107,29 +111,14 @@ def _beam_panels(applied: Array, wanted: Array | None, aperture: Aperture, title
 def beam_patterns(solved: Round) -> Figure:
     """Where sources are measured in turn, these are the first turn's."""
     slots, model = solved.turns[0].raw.slots, solved.turns[0].model.rx
-    wanted = None if slots.wanted is None else model.array.spread(slots.wanted)
-    return _beam_panels(model.applied(slots.rx[0]), wanted, model.aperture, "Slot", _ARRIVAL)
-
-
-def table_patterns(bank: Bank) -> Figure:
-    """Plot a bank's beams. Without achieved weights they are nominal, and a calibration shows as distortion."""
-
-    def by_output(weights: Array) -> Array:
-        spread = np.zeros((len(weights), bank.chains, bank.elements), complex)
-        chain, element = np.array([bank.place(shifter) for shifter in range(weights.shape[1])]).T
-        spread[:, chain, element] = weights if bank.side == "rx" else weights.conj()
-        return spread.sum(axis=1, keepdims=True) if bank.digital is not None and bank.digital.shape[1] == 1 else spread
-
-    applied = bank.achieved
-    if applied is None:
-        applied = ADAR1000.weights(bank.codes) if bank.kind == "adar1000" else bank.codes["enabled"] + 0j
-    aperture = Aperture(bank.elements, bank.spacing_wavelengths)
-    wanted = None if bank.wanted is None else by_output(bank.wanted)
-    return _beam_panels(by_output(applied), wanted, aperture, f"{bank.name} position", "Angle (degrees)")
+    shown = evenly_chosen(len(slots))
+    wanted = None if slots.wanted is None else model.array.spread(slots.wanted[shown])
+    titles = [f"Slot {slot}" for slot in shown]
+    return beam_panels(titles, model.applied(slots.rx[0, shown]), wanted, [model.aperture] * len(shown), _ARRIVAL)
 
 
 def slot_levels(solved: Round) -> Figure:
-    figure, axes = _grid(min(len(solved.users), _MOST_PANELS))
+    figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS))
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
         slots, readings = np.flatnonzero(turn.raw.slots.serves[:, place]), turn.observation.of_user(turn.model, place)

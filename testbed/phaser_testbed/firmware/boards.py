@@ -1,0 +1,156 @@
+"""A bench's arrays as export sees them: at one frequency, with their rows and their chips."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from phaser_drivers.board import BoardSettings, ReceiveBoardSettings
+from phaser_drivers.errors import InputError
+from phaser_drivers.ndarray import Array
+from phaser_drivers.radio import NOMINAL_FREQUENCY_HZ
+from phaser_tables.table import Bank, steady
+from phaser_testbed.assembly.bench_model import calibrated_for, calibration_of, calibration_path, stated_model
+from phaser_testbed.assembly.radios import describe
+from phaser_testbed.assembly.trust import trusted
+from phaser_testbed.bench import Bench
+from phaser_testbed.experiment import Experiment
+from phaser_testbed.model.array import ArrayModel
+from phaser_testbed.model.bench import BenchModel
+from phaser_testbed.quantise.beams import Beams
+
+_STAND_IN = {"columns": 2, "spacing_m": 0.014}
+"""The model of a bench needs a receiver, which a board that only transmits does not have."""
+
+
+@dataclass(frozen=True)
+class Board:
+    name: str
+    """Its bank's."""
+    model: ArrayModel
+    """All its elements, as if they stood in one line."""
+    calibration: str = "none"
+    rows: int = 1
+    row_pitch: float = 1.0
+    """The rows' spacing over the columns'."""
+    addresses: tuple[int, ...] = ()
+
+    @property
+    def transmits(self) -> bool:
+        return self.name != "rx"
+
+    @property
+    def columns(self) -> int:
+        return self.model.array.elements // self.rows
+
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """Return the rows' spacing and the columns' in wavelengths, signed as `Aperture.spacing` is."""
+        return self.row_pitch * self.model.aperture.spacing, self.model.aperture.spacing
+
+    @property
+    def one_row(self) -> ArrayModel:
+        """Return the line of elements that a scheme designs for."""
+        array = self.model.array
+        if self.rows == 1:
+            return self.model
+        if array.chains > 1 or self.columns == 1:
+            raise InputError(
+                "a scheme designs for one row, and every row repeats it. That needs one RF chain and several columns: "
+                "export --angles or --weights for this board."
+            )
+        return ArrayModel(replace(array, elements=self.columns, wiring=array.wiring[: self.columns]))
+
+    def on_every_row(self, beams: Beams) -> Beams:
+        if self.rows == 1:
+            return beams
+        wanted = np.tile(beams.wanted, self.rows)
+        return Beams(self.model.quantise(wanted[:, None]), wanted, beams.digital)
+
+    def bank(self, codes: Array, digital: Array, wanted: Array | None = None, achieved: Array | None = None) -> Bank:
+        array, (row_spacing, spacing) = self.model.array, self.spacings
+        return Bank(
+            self.name, array.codebook.kind, array.elements, array.chains, spacing, array.wiring, codes,
+            steady(digital.real, 7) + 1j * steady(digital.imag, 7), wanted, achieved, self.rows, row_spacing,
+            self.addresses, array.codebook.phase_bits, array.codebook.phase_sign,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Boards:
+    """A bench at one frequency."""
+
+    model: BenchModel
+    by_name: dict[str, Board]
+    """`rx`, then `tx1`, `tx2`, ... for every transmitter, even a single antenna."""
+    why_this_frequency: str
+
+    @property
+    def arrays(self) -> list[Board]:
+        return [board for board in self.by_name.values() if board.model.array.elements > 1]
+
+    def array(self, name: str | None) -> Board:
+        """Return the named bank, or else the first."""
+        names = [board.name for board in self.arrays]
+        if name is not None and name not in names:
+            raise InputError(f"this bench has no bank '{name}'. Choose from: {', '.join(names)}.")
+        return self.by_name[name or names[0]]
+
+
+def _calibration_label(entry: object) -> str:
+    path, calibration = calibration_path(entry), calibration_of(entry)
+    if path is None or calibration is None:
+        return "none"
+    undated = "from ADI scripts" if calibration.origin == "adi" else "undated"
+    return f"{path.name} ({'simulated' if calibration.simulated else calibration.date or undated})"
+
+
+def _board(name: str, model: ArrayModel, entry: object, calibrated: bool) -> Board:
+    board = Board(name, model, _calibration_label(entry) if calibrated else "none")
+    if not isinstance(entry, BoardSettings):
+        return board
+    row_pitch = (entry.row_spacing_m or entry.spacing_m) / entry.spacing_m
+    return replace(board, rows=entry.rows, row_pitch=row_pitch, addresses=entry.addresses)
+
+
+def _why(stated_hz: list[float | None], found_hz: float) -> str:
+    if any(stated_hz):
+        return "as the bench states" if len(set(filter(None, stated_hz))) == 1 else "the mean of the bench's sources"
+    if found_hz != NOMINAL_FREQUENCY_HZ:
+        return "the calibration's, since the bench states none"
+    return "the middle of the Phaser's band, since the bench states none"
+
+
+def boards_of(
+    bench: Bench, experiment: Experiment, frequency_hz: float | None = None, calibrated: bool = True
+) -> Boards:
+    """Each array has its nearest calibration. No radio is touched."""
+    has_receiver = bench.receiver is not None
+    if not has_receiver:
+        bench = bench.model_copy(update={"receiver": ReceiveBoardSettings.model_validate(_STAND_IN)})
+    described = describe(bench)
+    usual_hz = stated_model(bench, experiment, calibrated, described).frequency_hz
+    why = "as asked" if frequency_hz else _why([info.frequency_hz for info in described.transmitters], usual_hz)
+    frequency_hz = frequency_hz or usual_hz
+    bench = calibrated_for(bench, frequency_hz) if calibrated else bench
+    model = stated_model(bench, experiment, calibrated, described)
+    model = replace(model.at(frequency_hz), stated_frequency_hz=frequency_hz)
+    model = trusted(bench, model) if calibrated else model
+    names = ["rx", *(f"tx{user}" for user in range(1, len(model.users) + 1))]
+    boards = zip(names, (model.rx, *model.users), (bench.receiver, *bench.transmitters), strict=True)
+    by_name = {board[0]: _board(*board, calibrated) for board in boards}
+    if not has_receiver:
+        del by_name["rx"]
+    return Boards(model, by_name, why)
+
+
+def transmitting(bench: Bench) -> Bench:
+    """Return a bench on which a described receive board transmits instead.
+
+    A transmitter's angles count the other way, so its sign is turned: each position then points where it did to
+    receive. Its calibration was made while receiving, and is left out.
+    """
+    board = bench.receiver
+    if not isinstance(board, BoardSettings):
+        raise InputError("--bank tx is for a receiver with driver: array. Name a transmitter's bank, such as tx1.")
+    keys = board.model_dump(exclude={"response", "calibration", "calibrations"}) | {"angle_sign": -board.angle_sign}
+    return Bench.model_validate({"transmitters": [keys]}).named(bench.name)
