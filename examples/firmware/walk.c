@@ -1,22 +1,32 @@
-/* Fills beam RAM from an exported header. Replace spi_write with your own. */
+/* Fills beam RAM from an exported header, and recalls the position given as an argument.
+ * Replace spi_write with your own. For a transmit bank, compile with -DBANK=tx1.
+ */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "beams.h"
 
-static void spi_write(const char *chip, unsigned address, unsigned value)
+#ifndef BANK
+#define BANK rx
+#endif
+#define JOINED(bank, rest) beams_##bank##rest
+#define NAMED(bank, rest) JOINED(bank, rest)()
+
+static void spi_write(unsigned chip, unsigned address, unsigned value)
 {
-    printf("%s %04X%02X\n", chip, address, value);
+    unsigned long frame = (unsigned long)NAMED(BANK, _chip_addresses)[chip] << 21 | (unsigned long)address << 8 | value;
+
+    printf("%s %06lX\n", NAMED(BANK, )->chip_labels[chip], frame);
 }
 
-int main(void)
+static void fill(const beams_bank *bank)
 {
-    const beams_bank *bank = beams_rx();
     unsigned position, shifter;
 
     for (position = 0; position < bank->positions; position++) {
         for (shifter = 0; shifter < bank->shifters; shifter++) {
             const beams_setting *setting = &bank->settings[position * bank->shifters + shifter];
-            const char *chip = bank->chip_labels[bank->chip[shifter]];
+            unsigned chip = bank->chip[shifter];
             unsigned address = bank->ram_base + 16 * position + 4 * bank->channel[shifter];
 
             /* Beam RAM has no enable bit. A gain byte of 0 is the least gain, with the attenuator. */
@@ -25,5 +35,32 @@ int main(void)
             spi_write(chip, address + 2, setting->q);
         }
     }
+}
+
+static void recall(const beams_bank *bank, unsigned position)
+{
+    unsigned chip, transmits = bank->ram_base == 0x1800;
+
+    for (chip = 0; chip < bank->chips; chip++) {
+        spi_write(chip, 0x38, 0x20);    /* beams from RAM, bias from the registers */
+        spi_write(chip, transmits ? 0x3A : 0x39, 0x80 + position);
+        /* Any write gives the six clocks that the fetch needs. */
+        spi_write(chip, transmits ? 0x2F : 0x2E, bank->enable_masks[position * bank->chips + chip]);
+        spi_write(chip, 0x28, transmits ? 2 : 1);
+    }
+}
+
+int main(int count, char **arguments)
+{
+    const beams_bank *bank = NAMED(BANK, );
+    unsigned long position = count > 1 ? strtoul(arguments[1], NULL, 10) : 0;
+
+    if (bank->positions > 121 || position >= bank->positions) {
+        fprintf(stderr, "The table has %u positions, counted from 0, and beam RAM holds 121.\n", bank->positions);
+        return 2;
+    }
+    fill(bank);
+    if (count > 1)
+        recall(bank, (unsigned)position);
     return 0;
 }

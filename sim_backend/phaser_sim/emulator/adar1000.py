@@ -52,6 +52,8 @@ class Adar1000(Device):
 
     def __init__(self, name: str, label: str, channel_offset: int = 0, ram_works: bool = True) -> None:
         super().__init__(name, label)
+        self.address = 0
+        """What its two address pins are strapped to."""
         self._channel_offset, self._ram_works = channel_offset, ram_works
         self.values[""] = dict.fromkeys([*_FIELDS, *_BIASES, *_PLAIN.split(), *_ACTIONS.split()], "0")
         self.values["DEBUG"] = {"direct_reg_access": "0"}
@@ -73,9 +75,12 @@ class Adar1000(Device):
         self._fetched = [0, 0]
 
     def spi(self, frame: int) -> None:
-        """Take one 24-bit write frame for chip address 0."""
-        if frame >> 21 == 0:
-            self._store(frame >> 8, frame & 0xFF)
+        """Take one 24-bit write frame. A frame for another chip on the bus still clocks this one."""
+        register = frame >> 8 & 0x1FFF
+        if register != 0x28:
+            self._clock()
+        if frame >> 21 == self.address:
+            self._store(register, frame & 0xFF)
 
     def _store(self, address: int, value: int) -> None:
         self.registers[address] = value
