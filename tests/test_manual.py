@@ -39,9 +39,10 @@ def test_the_readmes_commands(testbed, start):
             assert testbed(*words).status == 0, words
 
 
-def test_the_instruments_commands(testbed):
-    commands = commands_in(ROOT / "docs/instrument.md")
-    assert len(commands) > 3 and [line for line in commands if testbed(*line.split()[1:]).status] == []
+@pytest.mark.parametrize("page", ["instrument", "firmware"])
+def test_a_pages_commands(testbed, page):
+    commands = commands_in(ROOT / f"docs/{page}.md")
+    assert len(commands) > 2 and [line for line in commands if testbed(*line.split()[1:]).status] == []
 
 
 def test_the_readmes_output_is_real(testbed):
