@@ -78,17 +78,16 @@ class Frontend:
     def capture(self, slots: Slots) -> Array:
         captures = self._capture_once(slots)
         if self.patient:
-            lacking = np.flatnonzero(slots.rx[0]["enabled"].any(axis=1))
-            for _ in range(_RETAKES):
-                if not len(lacking := self._without_a_source(captures, lacking)):
-                    break
-                captures[lacking] = self._capture_once(slots[lacking])
+            # One slot at a time: among others, it could meet a periodic source's gap in every round.
+            for slot in np.flatnonzero(slots.rx[0]["enabled"].any(axis=1))[:, None]:
+                for _ in range(_RETAKES):
+                    if self._has_its_sources(captures[slot]):
+                        break
+                    captures[slot] = self._capture_once(slots[slot])
         return captures
 
-    def _without_a_source(self, captures: Array, among: Array) -> Array:
-        if not len(among):
-            return among
-        return among[self.evidence(self.demodulator.copy().read(captures[among])).min(axis=1) < self.heard]
+    def _has_its_sources(self, capture: Array) -> bool:
+        return bool(self.evidence(self.demodulator.copy().read(capture)).min() >= self.heard)
 
     def evidence(self, readings: Readings) -> Array:
         """Return (captures, sources): how far over the noise each source that we do not control is, in all chains."""

@@ -48,9 +48,13 @@ class Preparation:
     """The captures spent on whether the source comes and goes."""
 
     @property
-    def typical_snr_db(self) -> list[float]:
+    def typical_snr(self) -> Array:
         """Return about what a fix would give for each user: a random beam gains nothing on average."""
-        return (10 * np.log10(_snr(self.probes.readings).mean(axis=0) + 1e-10)).tolist()
+        return _snr(self.probes.readings).mean(axis=0)
+
+    @property
+    def typical_snr_db(self) -> list[float]:
+        return (10 * np.log10(self.typical_snr + 1e-10)).tolist()
 
     @property
     def loudest_user(self) -> int:

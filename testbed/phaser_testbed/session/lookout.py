@@ -49,8 +49,7 @@ class Lookout:
 
     def __init__(self, front: Frontend, found: Preparation, bench: BenchModel) -> None:
         self._front, self._bench, self._user = front, bench, found.loudest_user
-        self._recent_snr: deque[list[float]] = deque([(found.snr / 3).tolist()], maxlen=_REST)
-        """It starts from the best of the probes, which has a gain of about 3."""
+        self._recent_snr: deque[list[float]] = deque([found.typical_snr.tolist()], maxlen=_REST)
         self._neighbours = self._fixes = self._rest_until = 0
         self.step = ChannelStep()
         self._name_neighbours()
@@ -86,7 +85,7 @@ class Lookout:
         gains = np.full((len(w), len(solved.ours.users)), float(w.shape[1]))  # with no angle to go by, a beam's mean
         lately = np.max(self._recent_snr, axis=0)
         for index, user in enumerate(solved.ours.users):
-            faded = self._recent_snr[-1][index] < lately[index] / 4  # a wrong angle may explain the gaps as nulls
+            faded = self._recent_snr[-1][index] < lately[index] / 2  # a wrong angle may explain the gaps as nulls
             if user.aoa_deg is not None and not faded and not _DOUBTFUL & set(user.flags):
                 wave = solved.model.rx.aperture.vectors(np.sin(np.radians([user.aoa_deg])))[0]
                 gains[:, index] = np.sum(np.abs(w @ wave) ** 2, axis=1)
