@@ -11,13 +11,13 @@ from phaser_testbed.capture.frontend import Frontend, Precoder
 from phaser_testbed.capture.other_if import advice_on_silence
 from phaser_testbed.capture.presence import finds_gaps
 from phaser_testbed.capture.tones import SPUR_CLEARANCE, choose_nearest, shift_lo
+from phaser_testbed.design.fading import random_slots
 from phaser_testbed.model.bench import BenchModel
-from phaser_testbed.quantise.beams import combiners, port_beams, single_beams
 from phaser_testbed.reading.clipping import clips, peak
 from phaser_testbed.reading.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
 from phaser_testbed.reading.observation import Observation, Readings
 from phaser_testbed.reading.spectrum import find_spurs, lines
-from phaser_testbed.schedule.slots import Role, Slots
+from phaser_testbed.schedule.slots import Slots
 
 _PROBES = 8
 _USUAL_GAIN_DB = 30.0
@@ -76,19 +76,6 @@ def holds_phase(first: Array, second: Array, noise: Array) -> bool:
     """Return whether two (chains,) readings of one slot have the same phase, clearly enough to rely on."""
     spread = np.sqrt(noise.mean() / (np.vdot(first, first).real + 1e-100))
     return bool(spread < 0.2 and abs(np.angle(np.vdot(first, second))) < np.radians(8) + 4 * spread)
-
-
-def _probes(bench: BenchModel) -> Slots:
-    """Return random beams at both ends. Whatever the angles and the calibration, some will be loud."""
-    rng, array = np.random.default_rng(0), bench.rx.array
-    rx = combiners(bench.rx, array.connected * np.exp(2j * np.pi * rng.random((1, _PROBES, *array.connected.shape))))
-    tx = [
-        port_beams(model, _PROBES)[np.arange(_PROBES)[None]]
-        if model.array.codebook.kind == "switch"
-        else single_beams(model, np.exp(2j * np.pi * rng.random((1, _PROBES, model.array.elements))))
-        for model in bench.users
-    ]
-    return Slots.of(rx, tx, np.full((_PROBES, array.chains), Role.PILOT, np.uint8))
 
 
 def _range_gain(front: Frontend, bench: BenchModel, probes: Slots, keep: bool) -> Array:
@@ -190,7 +177,8 @@ def _silence(front: Frontend, probes: Slots, snr: Array) -> str | None:
 
 def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None = None) -> Preparation:
     """Tune, start the transmitters, freeze the gain, and check the board."""
-    probes, silent = _probes(bench), bench.rx.quantise(np.zeros(bench.rx.array.connected.shape, complex))
+    probes = random_slots(bench, _PROBES, np.random.default_rng(0))
+    silent = bench.rx.quantise(np.zeros(bench.rx.array.connected.shape, complex))
     captures = _tune(front, bench, probes, silent, calibrated_gain_db)
     readings, before = front.demodulator.read(captures), front.captures
     snr = _snr(readings)

@@ -2,17 +2,21 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from phaser_drivers.ndarray import Array
 from phaser_testbed.design.aiming import LOCK_LOSS_DB, LOCK_RANGE, Aimer
+from phaser_testbed.design.fading import may_have_missed, random_slots
 from phaser_testbed.design.scheme import DesignRequest, Scheme, Steps, scheme
 from phaser_testbed.design.schemes.optimized import default_slots, optimized_plan
 from phaser_testbed.estimation.estimates import Estimates
 from phaser_testbed.estimation.estimator import Sines
 from phaser_testbed.estimation.estimators.ml import maximum_likelihood
 from phaser_testbed.estimation.sighting import sight
+from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.aperture import Aperture
 from phaser_testbed.reading.observation import Conclusion, Observation, Readings
 from phaser_testbed.reading.user_readings import UserReadings
@@ -26,6 +30,10 @@ _TRACKING_PEDESTAL = 0.2  # a source that jumps to a grating lobe must read clea
 Observing = Generator[Slots, Readings, Observation]
 
 
+class AdaptiveOptions(Experiment):
+    spare_slots: Annotated[int, Field(ge=0, le=1024)] = 0
+
+
 def _take(slots: Slots, before: Observation | None) -> Observing:
     """Take some slots, and return all that has been seen in this fix."""
     readings = yield slots
@@ -35,6 +43,7 @@ def _take(slots: Slots, before: Observation | None) -> Observing:
 @scheme(
     "adaptive",
     about="Wide beams find the source, and the rest are aimed at it. The least error for each capture.",
+    options=AdaptiveOptions,
     tracks=True,
     stops_at_target=True,
 )
@@ -53,13 +62,16 @@ class Adaptive(Scheme):
         self.updates = asked.track_slots or min(2, bench.most_antennas)
         if asked.track and self.updates < min(2, bench.most_antennas):
             raise request.refuse("needs track_slots: 2 or more to follow a departure angle")
-        self.one_at_a_time = asked.track or has_target
+        spare = request.options(AdaptiveOptions).spare_slots
+        self.spare = random_slots(request.as_stated, spare, request.rng(0)) if spare else None
+        self.one_at_a_time = asked.track or has_target or spare > 0
         self.aimer = Aimer(bench)
         self.last: list[Estimates] | None = None
         # Where a slot serves one user, further wide beams stand by for when it is too early to aim.
         wide = optimized_plan(request, expected if self.aimer.interferometer else self.probes, self.probes)
         self.reserve = [wide.slots()[np.array([slot])] for slot in range(self.probes, len(wide.order))]
         note = f"These beams open each fix. Up to {self.budget - self.probes} more a user are chosen during it."
+        note += f" A faded user gets up to {spare} further slots." if spare else ""
         first = slice(self.probes)
         tx = tuple(beams[first] for beams in wide.tx)
         super().__init__(Plan(wide.rx[first], tx, wide.roles[first], wide.order[first], (note,)))
@@ -78,6 +90,8 @@ class Adaptive(Scheme):
         seen = yield from _take(self.opening, seen)
         for group in self.aimer.groups:
             seen = yield from self._home_in(group, seen, trials)
+            if self.spare is not None:
+                seen = yield from self._search_on(group, seen, self.spare)
         if self.asked.track:
             found = self._estimate(seen)
             self.last = None if any(each.flagged[0] for each in found) else found
@@ -109,6 +123,23 @@ class Adaptive(Scheme):
             if settled.all():
                 break
         return seen
+
+    def _search_on(self, group: list[int], seen: Observation, spare: Slots) -> Observing:
+        """Double the wide slots of each faded user and aim again, until it is found or the spare slots are spent."""
+        wide, left, aimed = self.probes, len(spare), self.updates
+        while left > aimed and (group := [user for user in group if self._is_faded(seen, user, wide)]):
+            more = min(wide, left - aimed)
+            serves = np.tile(np.isin(range(len(self.bench.users)), group), (more, 1))
+            seen = yield from _take(replace(spare[wide - self.probes + np.arange(more)], serves=serves), seen)
+            sightings = {user: sight(seen.of_user(self.bench, user)) for user in group}
+            targets = {user: Sines(each.arrival, each.departure) for user, each in sightings.items()}
+            seen = yield from _take(self.aimer.slots(targets, range(aimed), aimed, _PEDESTAL), seen)
+            wide, left = wide + more, left - more - aimed
+        return seen
+
+    def _is_faded(self, seen: Observation, user: int, wide_slots: int) -> bool:
+        readings = seen.of_user(self.bench, user)
+        return may_have_missed(readings, maximum_likelihood(readings), wide_slots)
 
     def _may_stop(self, readings: UserReadings, spent: int) -> bool:
         """Return whether each angle has met the target, or cannot because of the room."""
