@@ -15,7 +15,7 @@ from harness import ROOT, Result, rms, run_all
 from phaser_sim.emulator.emulator import Emulator
 from phaser_testbed import Fix, Session, UserEstimate, calibrate
 from phaser_testbed.assembly.simulation import simulated_world
-from phaser_testbed.storage.calibration_file import read_calibration
+from phaser_testbed.storage.calibration_file import Calibration, read_calibration
 from phaser_testbed.storage.inputs import bench_from
 from phaser_testbed.storage.yaml_file import load
 from phaser_testbed.studies.paper import convergence
@@ -68,6 +68,15 @@ def paper_system(folder: Path) -> Results:
     median, worst = np.median([len(run) for run in runs]), max(run[-1] for run in runs)
     met = 15 <= median <= 30 and worst < 1e-3
     yield Result("Algorithm 1, 6 bits, epsilon below 1e-3", "about 25 iterations", f"median {median:.0f}", met)
+
+
+def faded_users(folder: Path) -> Results:
+    usual, spare, ia, ideal = study("faded", folder)
+    for row in (usual, spare, ia, ideal):
+        measured = f"{row['mean_error']:.4f} ({row['mean_error_low']:.4f} to {row['mean_error_high']:.4f})"
+        target = "0.016 in a mean of 50 slots" if row is spare else "none set"
+        met = row["mean_error"] <= 0.016 and row["slots"] <= 50
+        yield Result(f"Paper's channel, 15 dB, {row['method']}", target, f"{measured} in {row['slots']:.0f} slots", met)
 
 
 def phaser_study(folder: Path) -> Results:
@@ -184,16 +193,22 @@ def over_libiio(emulator: Emulator, bench: dict, experiment: dict, count: int) -
     return rows
 
 
+def phase_error_deg(found: Calibration, emulator: Emulator) -> float:
+    """Return the RMS phase error that a calibration leaves in the emulator's true elements."""
+    board = emulator.scene.board
+    true = board.elements[0] * np.repeat(board.channels(found.gain_db), 4)
+    left = true * np.exp(-1j * np.radians(found.model(board.array, "").phase_deg))
+    return rms(np.angle(left * left.sum().conj(), deg=True))
+
+
 def emulated_receiver(folder: Path) -> Results:
     captures, residuals, runs = [], [], {}
     experiments = {scheme: {"scheme": scheme, "estimator": "trichotomy"} for scheme in ("ia", "szo", "czo")}
     for seed in SEEDS:
         with calibrated_emulator(folder, seed, {"driver": "external", "frequency_hz": "search"}) as (emulator, bench):
-            found, board = read_calibration(folder / "rx.yaml"), emulator.scene.board
-            true = board.elements[0] * np.repeat(board.channels(found.gain_db), 4)
-            left = true * np.exp(-1j * np.radians(found.model(board.array, "").phase_deg))
+            found = read_calibration(folder / "rx.yaml")
             captures.append(found.quality.captures)
-            residuals.append(rms(np.angle(left * left.sum().conj(), deg=True)))
+            residuals.append(phase_error_deg(found, emulator))
             for name, experiment in (experiments | {"ml": {"scheme": "ia"}, "default": {}}).items():
                 runs.setdefault(name, []).extend(
                     over_libiio(emulator, bench, experiment, 6 if name in experiments else 20)
@@ -211,6 +226,17 @@ def emulated_receiver(folder: Path) -> Results:
         yield at_most(f"Emulator: `{scheme}` with `trichotomy`", median, 2, "° median")
     for name, label, limit in (("ml", "", 44), ("ram", ", beam RAM", 28)):
         yield at_most(f"Emulator: a four-slot `ia` fix{label}", max(row[3] for row in runs[name]), limit, " commands")
+
+
+def calibration_cost(folder: Path) -> Results:
+    captures, residuals = [], []
+    for seed in range(5200, 5260):
+        with calibrated_emulator(folder, seed, {"driver": "external", "frequency_hz": 10.41e9}) as (emulator, _):
+            found = read_calibration(folder / "rx.yaml")
+            captures.append(found.quality.captures)
+            residuals.append(phase_error_deg(found, emulator))
+    case, remark = "Emulator: calibration at a known frequency, 60 boards", f"; {rms(residuals):.2f}° RMS"
+    yield at_most(case, np.median(captures), 100, " captures", remark)
 
 
 # Each one's keys, its experiment, and the limits on its arrival and departure errors.
@@ -238,4 +264,4 @@ SIMULATED = [paper_system, phaser_study, phaser_from_samples, bound, noise_alone
 EMULATED = [emulated_receiver, emulated_transmitters]
 
 if __name__ == "__main__":
-    run_all(SIMULATED + EMULATED)
+    run_all([*SIMULATED, faded_users, *EMULATED, calibration_cost])

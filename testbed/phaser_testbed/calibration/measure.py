@@ -20,18 +20,17 @@ from phaser_testbed.calibration.element_fit import ResponseFit, fit_response, ph
 from phaser_testbed.calibration.positioning import Positioner, Turntable, View, send, view_of_receiver
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.preparation import prepare
-from phaser_testbed.capture.sounding import random_states, sound
+from phaser_testbed.capture.sounding import balanced_states, random_states, sound
 from phaser_testbed.capture.tones import describe_neighbours
 from phaser_testbed.capture.turns import take_turns
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.model.bench import BenchModel, place_of
-from phaser_testbed.reading.observation import Readings
+from phaser_testbed.reading.observation import Observation, Readings
 from phaser_testbed.storage.calibration_file import Calibration
 
-_CAPTURES_AN_ELEMENT = 12
-_CAPTURES_BEFORE_THE_GAINS = 168  # they take 32, and a Phaser is to be calibrated in 200
-_MOST_CAPTURES_SPARED = 16
+_CAPTURES_AN_ELEMENT = 11  # at 20 dB this leaves about 1.2 degrees RMS in each element's phase
+_CAPTURES_A_TRANSMIT_ELEMENT = 24
 _LEAST_SNR = 4.0
 _WORST_MISFIT = 0.2  # RMS, beyond the noise
 _WORST_REPEATABILITY_DEG = 5.0
@@ -58,7 +57,7 @@ def _judge(w: Array, heard: Readings, coherent: bool, groups: Array) -> tuple[Re
     misfit = np.sqrt(max(fit.unexplained - noise, 0) / fit.power)
     halves = [
         fit_response(w[half], heard.values[half], coherent, groups[half])
-        for half in (np.arange(len(w)) % 4 < 2, np.arange(len(w)) % 4 >= 2)
+        for half in (np.arange(len(w)) % 8 < 4, np.arange(len(w)) % 8 >= 4)
     ]
     repeatability_deg = phase_difference_deg(*(half.response for half in halves)) / 2
     if weak := weak_elements(fit.response):
@@ -126,20 +125,27 @@ def measure_gains(front: Frontend, bench_model: BenchModel, aimed: Array) -> dic
 
 
 def _receiver(
-    front: Frontend, bench_model: BenchModel, angles_deg: Sequence[float], move: Callable[[float], bool], watched: bool
+    front: Frontend,
+    bench_model: BenchModel,
+    angles_deg: Sequence[float],
+    move: Callable[[float], bool],
+    watched: bool,
+    probes: Observation,
 ) -> dict[str, Any]:
-    """The source has been sent to the first angle already."""
+    """The source has been sent to the first angle already, and the probes were taken after that."""
     turntable = Turntable(lambda: view_of_receiver(front, bench_model) if watched else None, bench_model.rx.aperture)
-    model, rng = bench_model.rx, np.random.default_rng(0)
-    usual = _CAPTURES_AN_ELEMENT * model.array.elements
-    spare = _CAPTURES_BEFORE_THE_GAINS - front.captures  # less after a long search, or a look for gaps in the source
-    each = max(int(np.clip(spare, usual - _MOST_CAPTURES_SPARED, usual)) // len(angles_deg), 8)
-    states, heard = random_states(model, each * len(angles_deg), rng), []
+    model, rng = bench_model.rx, np.random.default_rng(1)
+    # The probes count too, if nothing but the receiver's beam can have changed while they were taken.
+    reused = 0 if watched or bench_model.most_antennas > 1 else len(probes.slots)
+    each = max((_CAPTURES_AN_ELEMENT * model.array.elements - reused) // len(angles_deg), 8)
+    states, heard = balanced_states(model, each * len(angles_deg), rng), []
     groups = np.repeat(np.arange(len(angles_deg)), each)
     for index, angle_deg in enumerate(angles_deg):
         if index:
             move(angle_deg)
         heard.append(turntable.at_rest(angle_deg, partial(sound, front, states[groups == index])))
+    heard.append(Readings(probes.readings.values[0, :reused, :, 0], probes.readings.noise[0, :reused]))
+    states, groups = np.concatenate([states, probes.slots.rx[0, :reused]]), np.pad(groups, (0, reused))
     sounding = Readings(np.concatenate([h.values for h in heard]), np.concatenate([h.noise for h in heard]))
     waves = model.aperture.vectors(np.sin(np.radians(angles_deg)))[groups, None]
     # A shifter that turns the other way applies the conjugate, and then only the conjugate fits.
@@ -150,7 +156,7 @@ def _receiver(
     fit, quality = _judge(applied[turn] * waves, sounding, False, groups)
     found = _split(model, fit.response) | {"phase_sign": turn * model.array.codebook.phase_sign, "quality": quality}
     if model.array.codebook.kind == "adar1000" and model.array.chains > 1:
-        aimed = model.quantise(np.exp(-1j * turn * np.angle(fit.response * waves[-1])))
+        aimed = model.quantise(np.exp(-1j * turn * np.angle(fit.response * waves[-1 - reused])))
         found |= measure_gains(front, bench_model, aimed)
     return found
 
@@ -164,7 +170,7 @@ def _transmitter(
         raise HardwareError("phase does not hold from slot to slot, so the two outputs cannot be compared")
     trial = random_states(bench_model.rx, 8, rng)
     loudest = trial[np.linalg.norm(sound(front, trial, user).values, axis=1).argmax()]
-    states = random_states(model, 2 * _CAPTURES_AN_ELEMENT * model.array.elements, rng)
+    states = random_states(model, _CAPTURES_A_TRANSMIT_ELEMENT * model.array.elements, rng)
     w = model.applied(states) * model.aperture.vectors(np.sin(np.radians([angle_deg]))).conj()
 
     def listen() -> Readings:
@@ -244,7 +250,7 @@ def calibrate(
             found = _transmitter(front, bench_model, user, angles_deg[0], watched)
             conditions = transmitter_conditions(bench_model, front.serials[user])
         else:
-            found = _receiver(front, bench_model, angles_deg, move, watched)
+            found = _receiver(front, bench_model, angles_deg, move, watched, prepared.probes)
             conditions = receiver_conditions(bench_model)
         front.radios.verify()
         found["quality"]["captures"] = front.captures

@@ -38,3 +38,12 @@ def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) ->
         slots = replace(slots, tx=tuple(tx[None] if index == user else codes for index, codes in enumerate(slots.tx)))
     readings = front.read(slots)
     return Readings(readings.values[0, :, :, user], readings.noise[0])
+
+
+def balanced_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:
+    """As `random_states`, but each run of a subarray's length is orthogonal, which measures all its elements alike."""
+    array = model.array
+    size = array.elements // array.chains
+    starts = rng.random((-(-count // size), 1, *array.connected.shape))
+    ramps = np.arange(size)[:, None, None] * np.arange(array.elements) / size
+    return model.quantise(np.exp(2j * np.pi * (starts + ramps)).reshape(-1, *array.connected.shape)[:count])
