@@ -223,3 +223,8 @@ def test_tracking_follows_and_reacquires():
         fixes = [session.measure() for _ in range(150)]
     assert {fix.captures for fix in fixes[1:]} == {1, 5}
     assert max(abs(fix.users[0].aoa_error_deg) for fix in fixes) < 1.5
+
+
+def test_no_target_of_algorithm_1_is_a_narrow_beam():
+    gains = np.abs(np.fft.fft(random_unitary(64, np.random.default_rng(0)), 256)) ** 2
+    assert gains.max() < 14  # noise-like rows pass 14 about once in a hundred matrices; a beam has up to 64

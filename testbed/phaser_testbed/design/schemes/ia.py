@@ -32,7 +32,8 @@ class Hybrid(NamedTuple):
 
 def random_unitary(size: int, rng: np.random.Generator) -> Array:
     u = np.linalg.svd(rng.random((size, size)))[0]
-    return u * np.sign(u[0])  # each column's sign is the library's choice
+    # Each column's sign is the library's choice. Taking them all from one row would make that row a broadside beam.
+    return u * np.sign(u.diagonal())
 
 
 def algorithm_1(target: Array, connected: Array, bits: int, rng: np.random.Generator, delta: float = DELTA) -> Hybrid:
