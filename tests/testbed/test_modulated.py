@@ -7,7 +7,7 @@ import pytest
 
 import instrument
 from phaser_sim.modulation import modulated
-from phaser_testbed import Session, calibrate, estimate
+from phaser_testbed import Session, calibrate, estimate, pattern
 from phaser_testbed.reading.band import read_band
 from support import gaussian, measure, save
 
@@ -90,3 +90,15 @@ def test_search_calibration_and_replay_through_libiio(emulate, here, bandwidth_h
 @pytest.mark.parametrize(("typed", "words"), [("20 MHz", ["10 MHz wide"]), (5, ["write '5 MHz'"]), (-1, ["1 kHz"])])
 def test_a_bad_bandwidth(testbed, typed, words):
     assert testbed("run", "--bench", save("b.yaml", bench(typed))).refused("bandwidth_hz", *words)
+
+
+@pytest.mark.parametrize("width_hz", [10e3, 100e3])
+def test_a_narrow_band_has_steady_levels(here, width_hz):
+    narrow = bench(width_hz, snr_db=40, waveform="ofdm", aoa_deg=10)
+    lobes = pattern(narrow, angles_deg=range(-20, 41, 3)).measured
+    assert (lobes.peak_deg, lobes.beam_width_deg) == pytest.approx((10, 13.3), abs=2.5) and lobes.side_lobe_db < -9
+    narrow["receiver"] = {"driver": "sim", "board": "uneven"}
+    calibrate(narrow, "c.yaml", angles_deg=[10])
+    narrow["receiver"]["calibration"], narrow["scene"]["sources"][0]["aoa_deg"] = "c.yaml", -30
+    with Session(bench=narrow) as session:
+        assert session.measure().users[0].aoa_deg == pytest.approx(-30, abs=1)

@@ -1,5 +1,7 @@
 """Readings through chosen states of one array, while everything else holds still."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +12,26 @@ from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.quantise.beams import port_beams
 from phaser_testbed.reading.observation import Readings
 from phaser_testbed.schedule.slots import Role, Slots
+
+_INDEPENDENT_VALUES = 30  # a noise-like waveform's power then scatters by 0.8 dB
+
+
+def repeats_for_a_level(front: Frontend) -> int:
+    """Return the captures that a level must be averaged over. One holds only a few symbols of a narrow band."""
+    if not (bandwidth_hz := front.demodulator.bandwidth_hz):
+        return 1
+    values_a_capture = max(bandwidth_hz * front.info.samples / front.info.sample_rate_hz, 1)
+    return math.ceil(_INDEPENDENT_VALUES / values_a_capture)
+
+
+def steady(front: Frontend, read: Callable[[], Readings]) -> Readings:
+    """Read as often as a steady level takes, and return readings with the mean power and the chains' ratio."""
+    if (repeats := repeats_for_a_level(front)) == 1:
+        return read()
+    every = [read() for _ in range(repeats)]
+    values = np.concatenate([each.values for each in every], axis=3)  # a modulated source is the only user
+    powers, vectors = np.linalg.eigh(values @ values.conj().swapaxes(2, 3) / repeats)
+    return Readings(vectors[..., -1:] * np.sqrt(powers[..., -1:, None]), np.mean([each.noise for each in every], 0))
 
 
 def random_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:
@@ -36,7 +58,7 @@ def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) ->
     slots = held_slots(front, rx)
     if tx is not None:
         slots = replace(slots, tx=tuple(tx[None] if index == user else codes for index, codes in enumerate(slots.tx)))
-    readings = front.read(slots)
+    readings = steady(front, lambda: front.read(slots))
     return Readings(readings.values[0, :, :, user], readings.noise[0])
 
 

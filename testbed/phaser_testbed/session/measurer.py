@@ -14,7 +14,7 @@ from phaser_testbed.assembly.bench_model import calibration_of
 from phaser_testbed.assembly.scheme import scheme_for
 from phaser_testbed.assembly.trust import calibrated_gain_db, trusted
 from phaser_testbed.capture.preparation import holds_phase, prepare
-from phaser_testbed.capture.sounding import held_slots
+from phaser_testbed.capture.sounding import held_slots, steady
 from phaser_testbed.capture.turns import Turn
 from phaser_testbed.design.pilots import Pilots, plan_of
 from phaser_testbed.design.scheme import Scheme, observe, slot_limit
@@ -142,7 +142,8 @@ class Measurer:
     def sound(self, states: Array) -> Readings:
         """Read every user through (states, shifters) receive codes, while the transmitters hold still."""
         _check_samples(self.model, len(states))
-        return self._persistently(lambda: self._read(held_slots(self.front, states)))
+        slots = held_slots(self.front, states)
+        return steady(self.front, lambda: self._persistently(lambda: self._read(slots)))
 
     def read(self, pilots: Pilots, user: int) -> Measurements:
         """Take the user's own slots, and estimate nothing. A simulated world stands still."""
