@@ -138,3 +138,17 @@ def test_refusals(testbed, arguments, words):
 def test_with_no_source(testbed, arguments):
     keys = save("b.yaml", {"scene": {"sources": [{"present": False}]}})
     assert testbed(*arguments, "--bench", keys).refused("heard", status=4)
+
+
+def test_a_sweep_that_leaves_out_the_source_has_no_main_lobe(caplog):
+    found = pattern(ideal(45), angles_deg=range(-30, 31))
+    assert set(vars(found.measured).values()) == set(vars(found.predicted).values()) == {None}
+    assert "45.0 degrees, outside the angles swept" in caplog.text
+
+
+def test_a_source_too_near_in_frequency_to_be_nulled_is_named(caplog):
+    bench = {
+        "transmitters": [{"driver": "external", "frequency_hz": 10.41e9, "bandwidth_hz": 4e6}],
+        "scene": {"snr_db": 40, "neighbours": [{"frequency_hz": 10.4135e9, "aoa_deg": -22, "gain_db": -3}]},
+    }
+    assert steer(bench).others == () and caplog.text.count("It is not nulled") == 1 and "at 10.413" in caplog.text

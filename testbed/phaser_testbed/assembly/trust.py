@@ -43,6 +43,12 @@ def transmitter_conditions(model: BenchModel, serial: str | None) -> Conditions:
     return receiver_conditions(model).model_copy(update={"serial": serial, "if_hz": None, "gain_db": None})
 
 
+def _is_at_another_frequency(then: Conditions, now: Conditions) -> bool:
+    if not (then.frequency_hz and now.frequency_hz):
+        return False
+    return abs(then.frequency_hz - now.frequency_hz) > _CALIBRATED_WITHIN_HZ
+
+
 def _mismatch(path: Path | None, then: Conditions | None, now: Conditions, remedy: str) -> _Mismatch | None:
     if then is None:
         return None
@@ -51,7 +57,7 @@ def _mismatch(path: Path | None, then: Conditions | None, now: Conditions, remed
         changes.append(f"on the Pluto with serial {then.serial}, not {now.serial}")
     if then.if_hz and now.if_hz and then.if_hz != now.if_hz:
         changes.append(f"with if_hz {then.if_hz / 1e9:g} GHz, not {now.if_hz / 1e9:g} GHz")
-    if then.frequency_hz and now.frequency_hz and abs(then.frequency_hz - now.frequency_hz) > _CALIBRATED_WITHIN_HZ:
+    if then.frequency_hz and now.frequency_hz and _is_at_another_frequency(then, now):
         changes.append(f"at {then.frequency_hz / 1e9:.3f} GHz, not {now.frequency_hz / 1e9:.3f} GHz")
     error = UNCALIBRATED_ERROR if changes else _OTHER_GAIN_ERROR
     if then.gain_db is not None and now.gain_db not in (None, then.gain_db):
@@ -64,8 +70,10 @@ def _mismatch(path: Path | None, then: Conditions | None, now: Conditions, remed
 
 
 def _calibration_mismatch(entry: object, now: Conditions) -> _Mismatch | None:
-    remedy = "Set the bench as it was then, or calibrate again."
-    return _mismatch(calibration_path(entry), calibration_of(entry), now, remedy)
+    remedy, then = "Set the bench as it was then, or calibrate again.", calibration_of(entry)
+    if then and _is_at_another_frequency(then, now):
+        remedy += " To use several frequencies, list a calibration for each under calibrations."
+    return _mismatch(calibration_path(entry), then, now, remedy)
 
 
 def _response_mismatch(receiver: ReceiverSettings | None, now: Conditions) -> _Mismatch | None:

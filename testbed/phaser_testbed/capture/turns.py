@@ -1,5 +1,6 @@
 """Finding each user's frequency, and sharing the receiver among sources that one capture cannot hold."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -22,6 +23,8 @@ from phaser_testbed.reading.demodulation import TONE_WINDOW_HZ
 _TONE_SPACING_HZ = 1e6
 _CLOSEST_TONES_HZ = 0.25e6
 _WIDEST_SPAN_HZ = 7e6
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -97,12 +100,20 @@ def _groups(carriers: Sequence[float | None], infos: Sequence[TransmitterInfo]) 
 
 def _unlisted(front: Frontend, rx: ArrayModel, listed: list[Signal]) -> list[ExternalSettings]:
     """Return the other sources on air, loudest first, as far as they can be told from those before them."""
-    taken = listed[:]
-    for source in sorted(scan_band(front, rx).sources, key=lambda source: -source.snr_db):
-        signal = source.signal
-        is_listed = any(signal.gap_hz(each) < TONE_WINDOW_HZ for each in listed)
-        if not is_listed and all(signal.gap_hz(each) >= _least_gap_hz(signal, each) for each in taken):
+    taken, heard = listed[:], [line.signal for line in sorted(scan_band(front, rx).sources, key=lambda s: -s.snr_db)]
+    for signal in listed:
+        itself = min(heard, key=lambda each: abs(each.frequency_hz - signal.frequency_hz), default=None)
+        if itself and itself.gap_hz(signal) < TONE_WINDOW_HZ:
+            heard.remove(itself)
+    for signal in heard:
+        is_clear_of_the_listed = all(signal.gap_hz(each) >= TONE_WINDOW_HZ for each in listed)
+        if is_clear_of_the_listed and all(signal.gap_hz(each) >= _least_gap_hz(signal, each) for each in taken):
             taken.append(signal)
+        else:
+            _log.warning(
+                "The source at %.4f GHz is too near another in frequency to be measured by itself. It is not nulled, "
+                "and not counted as interference. If you know its angle, give --null-deg.", signal.frequency_hz / 1e9,
+            )  # fmt: skip
     return [ExternalSettings(**signal._asdict()) for signal in taken[len(listed) : MAX_USERS]]
 
 

@@ -73,7 +73,8 @@ def print_beam(beam: Beam, as_json: bool, first: bool) -> None:
     for other in beam.others if first else ():
         where = "" if other.aoa_deg is None else f" and {other.aoa_deg:.1f} degrees"
         source = f"the source at {other.frequency_hz / 1e9:.4f} GHz{where}"
-        say(f"The beam has {other.rejection_db:.1f} dB less gain toward {source}.")
+        bound = "about " if other.level_db > beam.noise_db else "at least "  # under the noise, it cannot be measured
+        say(f"The beam has {bound}{other.rejection_db:.0f} dB less gain toward {source}.")
 
 
 def print_pattern(pattern: Pattern) -> None:

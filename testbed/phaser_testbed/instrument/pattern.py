@@ -1,5 +1,6 @@
 """The sum and difference patterns against steering angle, measured and predicted."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,8 @@ _HALF_POWER_DB = 3.01
 # Levels scatter from capture to capture, so only a clear rise ends the main lobe: a small one far down, or a large one.
 _DEEP_DB, _RISE_WHEN_DEEP_DB = 10.0, 1.0
 _SHALLOW_DB, _RISE_WHEN_SHALLOW_DB = 6.0, 3.0
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -127,13 +130,11 @@ def measure_pattern(
         to_db(alone * np.abs(weights @ wave) ** 2 / (np.sum(np.abs(weights) ** 2, axis=1) + 1e-30) + noise)
         for weights in (sums, differences)
     )
-    return replace(
-        pattern,
-        predicted_db=sum_db,
-        predicted_difference_db=difference_db,
-        measured=lobes_of(swept_deg, level_db),
-        predicted=lobes_of(swept_deg, sum_db),
-    )
+    pattern = replace(pattern, predicted_db=sum_db, predicted_difference_db=difference_db)
+    if not swept_deg.min() <= found.aoa_deg <= swept_deg.max():
+        _log.warning("The source is at %.1f degrees, outside the angles swept: these are side lobes.", found.aoa_deg)
+        return pattern
+    return replace(pattern, measured=lobes_of(swept_deg, level_db), predicted=lobes_of(swept_deg, sum_db))
 
 
 def pattern_of(
