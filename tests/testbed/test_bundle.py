@@ -82,3 +82,20 @@ def test_names_and_addresses_are_taken_out(monkeypatch):
         "gain": "10.000000 dB",
     }
     assert _scrubbed(kept, private) == kept
+
+
+def test_any_text_given_to_a_users_own_driver_may_be_an_address(testbed, here):
+    (here / "mine.py").write_text("""
+from phaser_testbed import HardwareError
+from phaser_testbed.drivers import ArraySpec, ReceiverInfo, ReceiverSettings, ideal_codebook
+class Mock(ReceiverSettings):
+    server: str
+    sdr_uri: str
+    def describe(self, resources):
+        return ReceiverInfo(ArraySpec(elements=2, chains=2, codebook=ideal_codebook(12), spacing_m=0.014))
+    def open(self, resources):
+        raise HardwareError(f"cannot resolve {self.sdr_uri[3:]} by dns.acme.example")
+""")
+    bench = {"receiver": {"driver": "mine.py:Mock", "server": "rack7", "sdr_uri": "ip:benchpi42"}}
+    text = str(bundle_of(testbed, here, bench, status=3))
+    assert "cannot resolve (removed) by (removed)" in text and "rack7" not in text

@@ -28,10 +28,12 @@ _ADDRESSES = re.compile(
     r"|\b\d{1,3}(?:\.\d{1,3}){3}\b(?::\d+)?"  # IPv4
     r"|\b(?:[0-9a-f]{2}:){5}[0-9a-f]{2}\b"  # MAC
     r"|(?<![\w:])(?:[0-9a-f]{0,4}:){2,7}[0-9a-f]{1,4}(?:%\w+)?(?![\w:])"  # IPv6
-    r"|\b[\w-]+\.(?:local|lan|home|internal)\b",
+    r"|\b[\w-]+\.(?:local|lan|home|internal)\b"
+    r"|\b[\w-]+(?:\.[\w-]+)+\.[a-z]{2,}\b(?<!\.yaml)",  # a host in a domain
     re.IGNORECASE,
 )
 _SERIAL = re.compile(r"(?<=serial )\w+(?:, not \w+)?")
+_EVERY_BOARDS_NAMES = {"phaser", "pluto", "analog"}
 _SHORTEST_NAME = 4  # a shorter one would match ordinary words
 
 
@@ -47,12 +49,13 @@ def _texts_in(value: Any, key: str = "") -> list[tuple[str, str]]:
 def _private_words(bench: Bench) -> re.Pattern[str]:
     """Return what matches the bench's addresses and folders, and this computer's name."""
     words = {str(Path.home()), platform.node()}
-    for key, text in _texts_in([dict(entry) for entry in filter(None, (bench.receiver, *bench.transmitters))]):
-        if _PRIVATE_KEYS.search(key):
-            host = re.sub(r"^\w+:(//)?|:\d+$", "", text)
-            words |= {text, host} if "." in host else {text}
-        elif Path(text).is_absolute():
-            words.add(str(Path(text).parent))
+    for entry in filter(None, (bench.receiver, *bench.transmitters)):
+        is_a_users_own = not type(entry).__module__.startswith(("phaser_drivers.", "phaser_sim."))
+        for key, text in _texts_in(dict(entry)):
+            if _PRIVATE_KEYS.search(key) or (is_a_users_own and key != "driver"):  # any of its keys may name a host
+                words |= {text, re.sub(r"^\w+:(//)?|:\d+$", "", text)} - _EVERY_BOARDS_NAMES
+            if Path(text).is_absolute():
+                words.add(str(Path(text).parent))
     longest_first = sorted((word for word in words if len(word) >= _SHORTEST_NAME), key=len, reverse=True)
     return re.compile("|".join([*(rf"(?<![\w-]){re.escape(word)}(?![\w-])" for word in longest_first), "(?!)"]))
 
