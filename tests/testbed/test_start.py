@@ -134,3 +134,10 @@ def test_a_key_joins_a_file_and_every_line_stays(here, text):
     (receiver, scene), after = yaml.safe_load(path.read_bytes()).values(), path.read_bytes().decode()
     assert receiver["calibration"] == "c.yaml" and scene == {"seed": 2}
     assert set(text.split()) - {"{driver:"} <= set(after.split()) and after.count("\r") == text.count("\r")
+
+
+def test_a_bench_that_leaves_the_receiver_at_its_default_gains_one(testbed, here):
+    (here / "bench.yaml").write_text("scene: {snr_db: 30}  # mine")
+    assert testbed("start", ".", "--angle-deg", 0).status == 0
+    text = (here / "bench.yaml").read_text()
+    assert text == "scene: {snr_db: 30}  # mine\nreceiver:\n  driver: sim\n  calibration: phaser.cal.yaml\n"

@@ -22,7 +22,10 @@ def _entry(root: yaml.Node | None, section: str) -> yaml.Node | None:
 
 
 def _with_key(text: str, section: str, key: str, value: object) -> str | None:
-    entry = _entry(yaml.compose(text, yaml.BaseLoader), section)
+    root = yaml.compose(text, yaml.BaseLoader)
+    entry = _entry(root, section)
+    if entry is None and section == "receiver" and not getattr(root, "flow_style", False):
+        return f"{text.rstrip()}\nreceiver:\n  driver: sim\n  {key}: {value}\n".lstrip()  # the default, spelt out
     if not isinstance(entry, yaml.MappingNode) or not entry.value:
         return None
     for name, old in entry.value:
