@@ -239,3 +239,13 @@ def test_a_board_that_only_transmits_counts_angles_as_every_transmitter_does(her
 )
 def test_refusals(testbed, keys, options, words):
     assert testbed("export", "--bench", board(**keys), *options, "--format", "csv", "--out", "t").refused(words)
+
+
+def test_a_planar_board_takes_its_own_table_back(testbed, here):
+    grid = ["--angles", "-50:50:25", "--elevations", "-50:50:25"]
+    testbed("export", "--bench", BOARD, *grid, "--format", "spi", "--out", "first.spi")
+    experiment = save("e.yaml", {"scheme": "table", "table": "first.spi"})
+    assert testbed("export", experiment, "--bench", BOARD, "--format", "spi", "--out", "again.spi").status == 0
+    assert frames_in((here / "again.spi").read_text()) == frames_in((here / "first.spi").read_text())
+    to_transmit = testbed("export", "--bench", BOARD, "--bank", "tx", "--format", "c", "--out", "t.h")
+    assert to_transmit.refused("--angles or --weights")

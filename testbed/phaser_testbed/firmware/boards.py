@@ -61,7 +61,8 @@ class Board:
         return ArrayModel(replace(array, elements=self.columns, wiring=array.wiring[: self.columns]))
 
     def on_every_row(self, beams: Beams) -> Beams:
-        if self.rows == 1:
+        """Return beams for the whole board, from those for one row or for the whole board."""
+        if beams.codes.shape[-1] == self.model.array.shifters:
             return beams
         wanted = np.tile(beams.wanted, self.rows)
         return Beams(self.model.quantise(wanted[:, None]), wanted, beams.digital)

@@ -63,9 +63,8 @@ class Export:
     @property
     def grid_deg(self) -> tuple[Sequence[float], Sequence[float]]:
         """Return a steering table's azimuths and elevations."""
-        return [0] if self.angles_deg is None else self.angles_deg, [
-            0
-        ] if self.elevations_deg is None else self.elevations_deg
+        azimuths_deg = [0] if self.angles_deg is None else self.angles_deg
+        return azimuths_deg, [0] if self.elevations_deg is None else self.elevations_deg
 
     def check(self) -> None:
         check_format(self.format)
@@ -89,16 +88,18 @@ class Export:
 def planned(boards: Boards, experiment: Experiment) -> Scheme:
     if "rx" not in boards.by_name:
         raise InputError(f"{NO_RECEIVER} For a table without one, give --angles or --weights.")
+    if experiment.scheme == "table":  # it holds every row
+        return scheme_for(boards.model, experiment)
     rx, *users = (board.one_row for board in boards.by_name.values())
     return scheme_for(replace(boards.model, rx=rx, users=tuple(users)), experiment)
 
 
-def table_of(plan: Plan, boards: Boards, asked: Export, of_one_row: bool = True) -> Table:
+def table_of(plan: Plan, boards: Boards, asked: Export) -> Table:
     banks = []
     for board, beams in zip(boards.by_name.values(), (plan.rx, *plan.tx), strict=True):
         if board.model.array.elements > 1:
             asked.check_size(board, len(beams))
-            banks.append(bank_of(board, [board.on_every_row(beams) if of_one_row else beams], asked.in_shifters))
+            banks.append(bank_of(board, [board.on_every_row(beams)], asked.in_shifters))
     return Table(tuple(banks), plan.order)
 
 
@@ -144,7 +145,7 @@ def _own_weights(boards: Boards, board: Board, asked: Export, path: Path) -> Tab
         if pilots.rows.shape[1] > 1 or pilots.digital is not None or pilots.columns is not None:
             if pilots.slots > MAX_SLOTS:
                 raise pilots.refuse(f"has {pilots.slots} slots; the limit is {MAX_SLOTS}")
-            table = table_of(plan_of(pilots, boards.model), boards, asked, of_one_row=False)
+            table = table_of(plan_of(pilots, boards.model), boards, asked)
             return Table(table.banks if pilots.columns is not None else table.banks[:1], table.order, origin)
     rows = read_weights(path, board.model.array.elements, board.model, asked.values, board.transmits, board.rows)
     asked.check_size(board, len(rows))
@@ -232,6 +233,8 @@ def export_table(bench: Bench, experiment: Experiment, asked: Export, out: Path)
         asked.values and asked.values.lower(),
     )
     if bank == "tx":
+        if not (asked.steers or asked.weights):
+            raise InputError("--bank tx needs --angles or --weights: an experiment's beams are for receiving.")
         bench, bank = transmitting(bench), "tx1"
     in_shifters = asked.in_shifters or format_name in ONLY_SHIFTERS
     asked = replace(asked, format=format_name, bank=bank, values=values, in_shifters=in_shifters)

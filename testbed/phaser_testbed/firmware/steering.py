@@ -102,8 +102,8 @@ def _direction_in_words(board: Board, cosines: Array) -> str:
     elevation = np.arcsin(np.clip(cosines[0], -1, 1))
     azimuth_deg = np.degrees(np.arcsin(np.clip(cosines[1] / max(np.cos(elevation), 1e-9), -1, 1)))
     if board.rows == 1:
-        return f"{azimuth_deg:.0f} degrees"
-    return f"azimuth {azimuth_deg:.0f}, elevation {np.degrees(elevation):.0f}"
+        return f"{azimuth_deg:z.0f} degrees"
+    return f"azimuth {azimuth_deg:z.0f}, elevation {np.degrees(elevation):z.0f}"
 
 
 def grating_lobes(board: Board, cosines: Array, frequency_hz: float) -> str | None:
