@@ -180,3 +180,18 @@ def test_leaving_mutes_the_transmitter(start, emulate):
     wait_for(lambda: state(url)["fixes"] and emulator.transmitting())
     process.terminate()
     assert process.wait() == 0 and not emulator.transmitting()
+
+
+def test_a_page_opened_later_shows_the_held_beam(live, page):
+    url = live()
+    page.goto(url)
+    expect(page.locator("#run")).to_have_text("Stop")
+    page.click("#run")
+    expect(page.locator("#run")).to_have_text("Start")
+    page.fill("#nulls", "30")
+    page.select_option("#mode", "angle")
+    page.click("#run")
+    assert wait_for(lambda: state(url)["beam"])["nulls_deg"] == [30]
+    page.reload()
+    expect(page.locator("#mode")).to_have_value("angle")
+    expect(page.locator("#nulls")).to_have_value("30")

@@ -68,7 +68,7 @@ function chart(id, lines, xRange, yRange, xLabel, yLabel, marks = []) {
 }
 
 function dial(users) {
-  const [pen, width, height] = surface("dial"), radius = Math.min(width / 2 - 36, height - 40);
+  const [pen, width, height] = surface("dial"), radius = Math.max(Math.min(width / 2 - 36, height - 40), 0);
   const centre = [width / 2, height - 12], turn = angle => (angle - 90) * Math.PI / 180;
   const at = (angle, r) => [centre[0] + r * Math.cos(turn(angle)), centre[1] + r * Math.sin(turn(angle))];
   stroke(pen, Array.from({ length: 181 }, (_, n) => at(n - 90, radius)), "#999");

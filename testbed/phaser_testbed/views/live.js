@@ -97,6 +97,14 @@ function showFault(text) {
   $("fault").hidden = !text;
 }
 
+// A page that is opened while a beam is held starts from that beam.
+function showSteering({ angle_deg, nulls_deg, taper }) {
+  $("mode").value = angle_deg === null ? "source" : "angle";
+  $("steering").value = angle_deg ?? 0;
+  $("nulls").value = nulls_deg.join(", ");
+  $("taper").value = taper;
+}
+
 function drawControls() {
   document.body.className = (state.running ? "" : "stopped") + (state.fix ? "" : " no-fix");
   $("run").textContent = state.running ? "Stop" : "Start";
@@ -105,7 +113,10 @@ function drawControls() {
   if (!$("scheme").length) $("scheme").append(...state.schemes.map(scheme => new Option(scheme)));
   if (document.activeElement !== $("scheme")) $("scheme").value = state.scheme;
   $("about").textContent = state.about[$("scheme").value] ?? "";
-  if (!$("taper").length) $("taper").append(...state.tapers.map(taper => new Option(taper)));
+  if (!$("taper").length) {
+    $("taper").append(...state.tapers.map(taper => new Option(taper)));
+    if (state.steering) showSteering(state.steering);
+  }
   $("scan").disabled = Boolean(state.recording || state.busy);
   $("sweep").disabled = !state.running || Boolean(state.busy);
   $("steered").value = `${$("steering").value}°`;

@@ -161,9 +161,10 @@ class LiveState:
 
     def _steer(self, asked: _Steering | None) -> None:
         self._steering = self._beam = self._shown["beam"] = None
-        if asked is not None:
-            self._beam = HeldBeam(self._running().controller, asked.angle_deg, asked.nulls_deg, asked.taper)
-            self._steering, self._fault = asked, ""
+        if asked is not None and self._run is not None:
+            self._beam = HeldBeam(self._run.controller, asked.angle_deg, asked.nulls_deg, asked.taper)
+            self._fault = ""
+        self._steering = asked  # on a stopped bench, it is held from the next start
 
     def _stop(self, error: BaseException | None = None) -> None:
         run, self._run, self._beam = self._run, None, None
@@ -214,6 +215,7 @@ class LiveState:
             "schemes": schemes,
             "about": {name: SCHEMES.get(name, SchemeKind).about for name in schemes},
             "tapers": list(WINDOWS),
+            "steering": steering.model_dump() if (steering := self._steering) else None,
             "fixes": self.fixes,
             "history": list(self._history.copy()),
             **self._drawn[1],
