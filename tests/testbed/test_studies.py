@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import signal
 import sys
 import time
@@ -214,3 +215,24 @@ def test_the_papers_figures(testbed, here):
         for name in [*studies, "lobes.png", "codebooks.png", "convergence.png"]
     )
     assert result.out == (here / "p/claims.md").read_text() and "| SZO: slots | 144 | 88 | 88 |" in result.out
+    rows = json.loads((here / "p/snr-unit/results.json").read_text())["results"]
+    czo, dcs = (next(r for r in rows if (r["method"], r["snr_db"]) == (m, 20)) for m in ("CZO", "DCS"))
+    found = re.search(r"CZO lowers DCS's error, 20 dB.*\| (\S+) % \((\S+) to (\S+)\) \|", result.out)
+    saved, least, most = map(float, found.groups())
+    assert saved == round(100 - 100 * czo["mean_error"] / dcs["mean_error"]) and least < saved <= most
+    assert "3 trials of 4 users" in result.out
+
+    assert testbed("paper", "--out", "p", "--trials", 3, "--format", "gif").refused("png, svg, pdf")
+    assert testbed("paper", "--out", "p", "--trials", 3, "--format", "PDF").status == 0
+    figures = sorted((here / "p").glob("fig*.pdf"))
+    assert [path.name[3] for path in figures] == list("1456789") and figures[2].read_bytes().startswith(b"%PDF")
+
+
+def test_spare_slots_go_only_to_faded_users(testbed):
+    faded = [{"gain_db": -16}, {}, {}, {}]
+    methods = [{"scheme": "adaptive"}, {"scheme": "adaptive", "spare_slots": 128}]
+    bench = {"receiver": {"driver": "sim", "preset": "paper"}, "scene": {"sources": faded}}
+    usual, spare = study(testbed, {"preset": bench, "methods": methods, "trials": 12}, "--workers", 1)
+    assert usual["outlier_rate"] > 0.1 and spare["outlier_rate"] == 0 and 28 + 10 < spare["slots"] < 28 + 128
+    _, spare = study(testbed, {"methods": methods, "trials": 12}, "--workers", 1)
+    assert spare["slots"] == 28

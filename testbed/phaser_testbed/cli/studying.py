@@ -71,28 +71,29 @@ def paper(
     trials: Annotated[int, Option(min=2, max=10**6, help="Trials at each point.")] = 1000,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    image_format: Annotated[str, Option("--format", metavar="FORMAT", help="png, pdf or svg.")] = "png",
 ) -> None:
     """Draw the paper's figures, and set its numbers beside ours."""
-    import numpy as np
-
+    from phaser_drivers.errors import InputError
     from phaser_testbed.cli.output import progress, say
     from phaser_testbed.storage.atomic import write_atomically
     from phaser_testbed.studies.paper import claims, convergence, paper_studies
     from phaser_testbed.studies.runner import StudyRun
-    from phaser_testbed.views import study_plots
-    from phaser_testbed.views.style import save_figure
+    from phaser_testbed.views.paper_plots import save_figures
+    from phaser_testbed.views.study_plots import save_results
+    from phaser_testbed.views.style import IMAGE_FORMATS
 
+    if image_format.lower() not in IMAGE_FORMATS:
+        raise InputError(f"--format is one of {', '.join(IMAGE_FORMATS)}, not '{image_format}'")
     say("Bench: paper, simulated.")
     runs = {name: StudyRun(spec, out / name) for name, spec in paper_studies(trials)}
     with progress("Trials", sum(work.total for work in runs.values())) as advance:
         results = {name: work.run(workers, scheduler, advance) for name, work in runs.items()}
     for name, rows in results.items():
-        study_plots.save_results(rows, out / name, f"{name.partition('-')[2].capitalize()} line-of-sight gain. ")
+        save_results(rows, out / name, f"{name.partition('-')[2].capitalize()} line-of-sight gain. ")
     traces = {bits: convergence(bits, min(trials, 300)) for bits in (5, 6, 7)}
-    save_figure(study_plots.lobe_envelopes(), out / "lobes.png")
-    save_figure(study_plots.codebook_patterns(), out / "codebooks.png")
-    save_figure(study_plots.convergence_plot(traces), out / "convergence.png")
-    table = claims(results, {bits: float(np.mean([len(run) for run in some])) for bits, some in traces.items()})
+    save_figures(results, traces, out, image_format.lower())
+    table = claims(results, traces)
     write_atomically(out / "claims.md", table)
     print(table, end="")
     say(f"Wrote the figures in {out}.")

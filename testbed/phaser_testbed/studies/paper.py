@@ -1,7 +1,8 @@
 """The studies behind the paper's figures, and its stated numbers beside ours."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,45 +55,59 @@ def convergence(bits: int, runs: int) -> list[Array]:
     return [algorithm_1(random_unitary(64, rng)[:4], np.ones((4, 64), bool), bits, rng).trace for _ in range(runs)]
 
 
-def _figure(results: Results, gain: str, method: str, snr_db: float, slots: int, key: str = "mean_error") -> float:
+class _Mean(NamedTuple):
+    value: float
+    half_width: float
+    """Of its 95 % confidence interval."""
+
+    def over(self, other: "_Mean") -> tuple[float, float, float]:
+        """Return the ratio in per cent, and its interval. Methods share their channels, so that is a little wide."""
+        spread = np.exp(np.hypot(self.half_width / self.value, other.half_width / other.value))
+        ratio = 100 * self.value / other.value
+        return ratio, ratio / spread, ratio * spread
+
+
+def _row(results: Results, gain: str, method: str, snr_db: float, slots: int) -> Row:
     if slots == 64 or method in ("SZO", "Ideal"):
-        return next(row[key] for row in results[f"snr-{gain}"] if (row["method"], row["snr_db"]) == (method, snr_db))
-    return next(row[key] for row in results[f"slots-{gain}"] if (row["method"], row["budget"]) == (method, slots))
+        return next(row for row in results[f"snr-{gain}"] if (row["method"], row["snr_db"]) == (method, snr_db))
+    return next(row for row in results[f"slots-{gain}"] if (row["method"], row["budget"]) == (method, slots))
 
 
-def claims(results: Results, iterations: dict[int, float]) -> str:
-    """Return a Markdown table of each number that the paper states, with ours under both gains."""
-    lines = [["Claim", "Paper", "Ours, Rayleigh", "Ours, unit gain"], ["---"] * 4]
+def _mean(row: Row, key: str) -> _Mean:
+    return _Mean(row[key], row[f"{key}_high"] - row[key])
 
-    def both(method: str, snr_db: float, slots: int, key: str = "mean_error") -> Array:
-        return np.array([_figure(results, gain, method, snr_db, slots, key) for gain in GAINS])
 
+def _claims(results: Results, gain: str) -> Iterator[tuple[str, str, str]]:
+    """Yield each claim, the paper's number, and ours under one gain."""
+    row = partial(_row, results, gain)
     for method, snr_db, slots, stated in _IMPROVEMENTS:
         for baseline, percent in zip(BASELINES, stated, strict=False):
-            ours = 100 * (1 - both(method, snr_db, slots) / both(baseline, snr_db, slots))
+            ours, theirs = (_mean(row(each, snr_db, slots), "mean_error") for each in (method, baseline))
+            saved, most, least = (100 - share for share in ours.over(theirs))
             claim = f"{method} lowers {baseline}'s error, {snr_db} dB, {slots} slots"
-            lines.append([claim, f"{percent} %", *(f"{value:.0f} %" for value in ours)])
-    for method in ("IA", "IA with ml"):
-        lines.append(
-            [
-                f"{method}: mean error, 15 dB, 100 slots",
-                "0.0027" if method == "IA" else "",
-                *(f"{v:.2g}" for v in both(method, 15, 100)),
-            ]
-        )
+            yield claim, f"{percent} %", f"{saved:z.0f} % ({least:z.0f} to {most:z.0f})"
+    for method, stated_error in (("IA", "0.0027"), ("IA with ml", "")):
+        found = "{mean_error:.2g} ({mean_error_low:.2g} to {mean_error_high:.2g})".format_map(row(method, 15, 100))
+        yield f"{method}: mean error, 15 dB, 100 slots", stated_error, found
     for method in ("IA", "SZO", "CZO"):
-        ours = 100 * both(method, 10, 64, "sum_rate") / both("Ideal", 10, 64, "sum_rate")
-        lines.append(
-            [f"{method}: sum-rate as a share of the ideal, 10 dB", "within about 1 dB", *(f"{v:.0f} %" for v in ours)]
-        )
-    for method, stated_slots in (("SZO", 144), ("Ideal", 4096)):
-        lines.append([f"{method}: slots", str(stated_slots), *(f"{v:g}" for v in both(method, 15, 64, "slots"))])
-    for bits, count in iterations.items():
-        lines.append(
-            [
-                f"Algorithm 1: iterations at {bits} bits",
-                "about 25" if bits == 6 else "fewer with more bits",
-                *[f"{count:.0f}"] * 2,
-            ]
-        )
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        share, low, high = _mean(row(method, 10, 64), "sum_rate").over(_mean(row("Ideal", 10, 64), "sum_rate"))
+        claim = f"{method}: sum-rate as a share of the ideal, 10 dB"
+        yield claim, "within about 1 dB", f"{share:.0f} % ({low:.0f} to {high:.0f})"
+    for method, stated_slots in (("SZO", "144"), ("Ideal", "4096")):
+        yield f"{method}: slots", stated_slots, f"{row(method, 15, 64)['slots']:g}"
+
+
+def claims(results: Results, traces: dict[int, list[Array]]) -> str:
+    """Return a Markdown table of each number that the paper states, with ours under both gains."""
+    lines = [["Claim", "Paper", "Ours, Rayleigh", "Ours, unit gain"], ["---"] * 4]
+    for rayleigh, (_, _, unit) in zip(*(_claims(results, gain) for gain in GAINS), strict=True):
+        lines.append([*rayleigh, unit])
+    for bits, runs in traces.items():
+        counts = np.array([len(run) for run in runs])
+        mean, half_width = counts.mean(), 1.96 * counts.std(ddof=1) / np.sqrt(len(counts))
+        ours = f"{mean:.0f} ({mean - half_width:.0f} to {mean + half_width:.0f})"
+        stated = "about 25" if bits == 6 else "fewer with more bits"
+        lines.append([f"Algorithm 1: iterations at {bits} bits, {len(runs)} runs", stated, ours, ours])
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    trials = results["snr-unit"][0]["trials"]
+    return f"{table}\n{trials} trials of 4 users at each point. Brackets are 95 % confidence intervals.\n"

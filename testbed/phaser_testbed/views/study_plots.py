@@ -1,29 +1,20 @@
-"""A study's results as files and plots, and the paper's other figures."""
+"""A study's results as files and plots."""
 
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from phaser_drivers.ndarray import Array
-from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.assembly.scheme import scheme_for
-from phaser_testbed.bench import Bench
-from phaser_testbed.design.schemes.baselines import joint_codewords
-from phaser_testbed.design.schemes.szo import integration_codewords
-from phaser_testbed.experiment import Experiment
-from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.schedule.slots import Role
 from phaser_testbed.storage.atomic import write_atomically
 from phaser_testbed.views.rows import Row, to_csv
-from phaser_testbed.views.style import COLOURS, as_label, line_style, panels, save_figure
+from phaser_testbed.views.style import as_label, line_style, panels, save_figure
 
 _AXES = {"snr_db": "SNR (dB)", "budget": "Slots, over all users", "bits": "Phase-shifter bits"}
 _QUANTITIES = {"mean_error": "Mean error (spatial frequency)", "sum_rate": "Sum-rate (bit/s/Hz)"}
-_FREQUENCIES = np.linspace(-1, 1, 2001)
 
 
 def _conditions(rows: Sequence[Row]) -> list[str]:
@@ -54,16 +45,45 @@ def _draw(panel: Axes, rows: Sequence[Row], quantity: str) -> None:
         panel.set(xticks=[], xlim=(-1, len(series)))
 
 
+def _fixed_conditions(rows: Sequence[Row]) -> str:
+    """Return the SNR and the slots in words, as far as no axis or label shows them."""
+    words = [f"SNR {rows[0]['snr_db']:g} dB"] if len({row["snr_db"] for row in rows}) == 1 else []
+    if "budget" not in _conditions(rows):
+        slots = {
+            method: round(np.mean([row["slots"] for row in rows if row["method"] == method]))
+            for method in dict.fromkeys(row["method"] for row in rows)
+        }
+        usual = mode(slots.values())
+        others = [f"{as_label(method)}: {count}" for method, count in slots.items() if count != usual]
+        words.append(f"{usual} slots" + (f" ({', '.join(others)})" if others else ""))
+    return "".join(f"{each}. " for each in words)
+
+
+def _explain(figure: Figure, panel: Axes, rows: Sequence[Row], remark: str = "") -> None:
+    trials = f"{rows[0]['trials']} trials a point; bars are 95 % confidence intervals."
+    figure.supxlabel(f"{remark}{_fixed_conditions(rows)}{trials}", size="small", wrap=True)
+    handles, labels = panel.get_legend_handles_labels()
+    columns = 5 if max(map(len, labels)) < 18 else 3
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize="small")
+
+
 def comparison(rows: Sequence[Row], remark: str) -> Figure:
     """Plot error and sum-rate against whatever the study varied, with 95 % confidence intervals."""
     figure, axes = panels(1, 2, (10, 4.8))
     for panel, quantity in zip(axes, _QUANTITIES, strict=True):
         _draw(panel, rows, quantity)
-    figure.supxlabel(f"{remark}{rows[0]['trials']} trials a point; bars are 95 % confidence intervals.", size="small")
-    handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside upper center", ncols=5 if max(map(len, labels)) < 18 else 3, fontsize="small"
-    )
+    _explain(figure, axes[0], rows, remark)
+    return figure
+
+
+def side_by_side(by_title: dict[str, list[Row]], quantity: str) -> Figure:
+    """Plot one quantity for two studies that have the same methods and conditions."""
+    figure, axes = panels(1, 2, (10, 4.8))
+    axes[1].sharey(axes[0])
+    for panel, (title, rows) in zip(axes, by_title.items(), strict=True):
+        _draw(panel, rows, quantity)
+        panel.set_title(title, fontsize="medium")
+    _explain(figure, axes[0], rows)
     return figure
 
 
@@ -71,53 +91,3 @@ def save_results(rows: Sequence[Row], folder: Path, remark: str = "") -> None:
     write_atomically(folder / "results.csv", to_csv(rows))
     write_atomically(folder / "results.json", json.dumps({"format_version": 1, "results": rows}, indent=1))
     save_figure(comparison(rows, remark), folder / "results.png")
-
-
-def lobe_envelopes() -> Figure:
-    """Plot what Algorithm 2 sees of one noiseless path at spatial frequency 0.2, at the receiver."""
-    bench, aperture = Bench.preset("paper"), Aperture(64)
-    figure, axes = panels(2, 2, (8, 5))
-    for name, panel in zip(("ideal", "ia", "szo", "czo"), axes, strict=True):
-        experiment = Experiment(scheme=name)
-        model = stated_model(bench, experiment)
-        plan = scheme_for(model, experiment, allow_ambiguous=True).plan
-        w = model.rx.applied(plan.rx.codes)[plan.roles == Role.PILOT]
-        envelope = np.abs((w @ aperture.vectors(np.array(0.2))).conj() @ w @ aperture.vectors(_FREQUENCIES).T)
-        panel.plot(_FREQUENCIES, envelope / envelope.max(), color=COLOURS[0])
-        panel.set(
-            title=f"{name.upper() if name != 'ideal' else 'Ideal'}, T3 = {len(w)}",
-            xlabel="Spatial frequency",
-            ylabel="Relative amplitude",
-        )
-    return figure
-
-
-def codebook_patterns() -> Figure:
-    figure, axes = panels(2, 3, (10, 5))
-    waves = Aperture(64).vectors(_FREQUENCIES).T
-    for layer in (1, 2):
-        codebooks = {
-            "Integration, as in the paper": integration_codewords(64, layer),
-            "Integration, centred": integration_codewords(64, layer, centred=True),
-            "JOINT's subarrays": joint_codewords(64, layer),
-        }
-        for (name, rows), panel in zip(codebooks.items(), axes[3 * layer - 3 :], strict=False):
-            for index, row in enumerate(rows):
-                panel.plot(_FREQUENCIES, np.abs(row @ waves) / np.linalg.norm(row), color=COLOURS[index], linewidth=1)
-            panel.set(title=f"{name}, layer {layer}", xlabel="Spatial frequency", ylabel="Relative amplitude")
-            panel.title.set_fontsize("medium")
-    return figure
-
-
-def convergence_plot(traces: dict[int, list[Array]]) -> Figure:
-    figure, (panel,) = panels()
-    for index, (bits, runs) in enumerate(traces.items()):
-        longest = max(map(len, runs))
-        mean = np.mean([np.pad(run, (0, longest - len(run))) for run in runs], axis=0)  # a stopped run changes no more
-        panel.semilogy(
-            np.arange(1, longest + 1), np.where(mean > 0, mean, np.nan), label=f"{bits} bits", **line_style(index)
-        )
-    panel.axhline(1e-3, color="black", linewidth=0.8, label="stopping threshold")
-    panel.set(xlabel="Iteration", ylabel="Mean relative change, epsilon", xlim=(0, 40), ylim=(1e-4, 3))
-    panel.legend()
-    return figure
