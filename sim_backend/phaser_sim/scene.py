@@ -65,7 +65,8 @@ class Scene:
         scene, paths = self.world.scene, []
         for index, user in enumerate(self.world.on_air):
             source = user.source
-            if scene.channel != "paper":
+            # The paper's angles crowd toward endfire, where left and right look alike: a poor first impression.
+            if scene.channel != "paper" or self._fix == 0:
                 usual = {"aoa_deg": _AOA_DEG[index % 4], "aod_deg": _AOD_DEG[index % 4]}
                 source = source.model_copy(update={k: v for k, v in usual.items() if getattr(source, k) is None})
             if self._held[index]:
