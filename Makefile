@@ -9,7 +9,7 @@ BIN := .venv/bin
 run: .venv/with-run
 	@$(BIN)/testbed run
 
-test: .venv/with-dev system
+test: system .venv/with-dev
 	$(BIN)/pytest --numprocesses 3
 
 check: types-linux types-win32 types-darwin
@@ -23,8 +23,9 @@ types-%: .venv/with-dev
 paper: .venv/with-run
 	$(BIN)/testbed paper --trials $(TRIALS) --out results/paper-$(TRIALS)
 
-bench: .venv/with-bench system
+bench: system .venv/with-bench
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/error_bars.py
 	$(BIN)/python benchmarks/self_check.py
 	$(BIN)/python benchmarks/instrument.py
