@@ -24,10 +24,11 @@ import yaml
 from harness import DATA, ROOT, TESTBED, Result, cost, rms, run_all, serving, timed, timed_in_turn
 from phaser_sim.world import Trials
 from phaser_testbed import Session, export
+from phaser_testbed import estimate as estimate_file
 from phaser_testbed.design.scheme import observe
 from phaser_testbed.estimation.registry import estimate
 from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.reading.observation import Observation, Readings
+from phaser_testbed.reading.observation import Readings
 from phaser_testbed.session.run import Run
 from phaser_testbed.storage.inputs import bench_from, experiment_from
 from phaser_testbed.studies.spec import Study, points_of
@@ -57,44 +58,65 @@ def exhaustive(folder: Path) -> Iterator[Result]:
     left, right = (a / np.linalg.norm(a, axis=0)).conj().T, (b / np.linalg.norm(b, axis=1, keepdims=True)).conj().T
     readings = pilots.r.reshape(500, 5, 5, 4).swapaxes(2, 3).reshape(500, 20, 5)
 
-    def search(some: np.ndarray) -> list[int]:
-        return [np.abs(left @ r @ right).argmax() for r in some]
+    left, right, readings = (each.astype(np.complex64) for each in (left, right, readings))
 
-    theirs, ours = timed_in_turn([lambda: search(readings[:50]), lambda: estimate(pilots)], 15)
+    def search(some: np.ndarray) -> list[int]:
+        """In single precision, as our own search is. A batch of whole grids would not fit the processor's cache."""
+        return [np.abs(left @ product).argmax() for product in some @ right]
+
+    one = pilots.take(np.arange(500) == 0)
+    works = [
+        lambda: search(readings[:50]),
+        lambda: estimate(pilots),
+        lambda: search(readings[:1]),
+        lambda: estimate(one),
+    ]
+    theirs, ours, theirs_once, ours_once = timed_in_turn(works, 15)
     theirs, best, found = 10 * theirs, search(readings), estimate(pilots)
     truth = np.sin(np.radians([trials.paths[0].aoa_deg[:, 0], trials.paths[0].aod_deg[:, 0]]))
     errors = [
         np.hypot(*((np.array(sines) - truth + 1) % 2 - 1)).mean()
         for sines in ([found.arrival.sine[:, 0], found.departure.sine[:, 0]], grid[np.array(np.divmod(best, 1024))])
     ]
-    measured = f"{theirs / ours:.0f} times ({ours / 500 * 1e6:.0f} µs); error {errors[0]:.4f} against {errors[1]:.4f}"
+    measured = f"{theirs / ours:.1f} times ({ours / 500 * 1e6:.0f} µs); error {errors[0]:.4f} against {errors[1]:.4f}"
     met = theirs / ours >= 50 and errors[0] <= errors[1]
     yield Result("`ml` against an exhaustive K x K search", "50 times faster, no larger error", measured, met)
+    measured = f"{theirs_once / ours_once:.2f} times as fast ({ours_once * 1e3:.1f} ms)"
+    yield Result("The same for one trial", "none set", measured, True)
 
 
 def music(folder: Path) -> Iterator[Result]:
-    """Both sides start from IQ samples. The libraries get their grid, and pyargus its steering vectors, for free."""
+    """All read the same file of snapshots from a digital array. The libraries get their grid for free."""
     from doa_py.algorithm import music as doa_py
     from doa_py.arrays import UniformLinearArray
     from pyargus import directionEstimation as argus
 
-    rng = np.random.default_rng(1)
-    samples = rng.standard_normal((1024, 8, 2)).view(complex)[..., 0] + 10 * np.exp(1j * np.arange(8))
-    array, grid = UniformLinearArray(8, 0.014), np.arange(-90, 90, 0.1)
-    vectors = argus.gen_ula_scanning_vectors(np.arange(8) / 2, grid + 90)
-    with Run(bench_from(None), experiment_from(None)) as run:
-        raw, front, model = run.measure().turns[0].raw, run.controller.front, run.controller.model
-        captures = np.concatenate(raw.batches)
-        works = [
-            lambda: estimate(Observation(raw.slots, front.demodulator.read(captures)).of_user(model, 0), "ml", 3),
-            lambda: doa_py(samples.T, 1, array, 10.4e9, grid).argmax(),
-            lambda: argus.DOA_MUSIC(argus.corr_matrix_estimate(samples, imp="fast"), vectors, 1).argmax(),
-        ]
-        with warnings.catch_warnings(action="ignore"):
-            ours, *theirs = timed_in_turn([lambda work=work: [work() for _ in range(10)] for work in works], 30)
-    for library, seconds in zip(("doa-py", "pyargus"), theirs, strict=True):
-        measured = f"{seconds / ours:.2g} times as fast ({ours * 100:.1f} ms against {seconds * 100:.1f} ms)"
-        yield Result(f"One Phaser estimate against MUSIC in `{library}`", "faster", measured, ours < seconds)
+    rng, spacing, grid = np.random.default_rng(1), 0.014 * 10.4e9 / 3e8, np.arange(-60, 60, 0.1)
+    angles_deg = rng.uniform(-55, 55, 100)
+    waves = np.exp(-2j * np.pi * spacing * np.sin(np.radians(angles_deg))[:, None, None] * np.arange(8)[:, None])
+    noise = rng.standard_normal((100, 8, 64, 2)).view(complex)[..., 0] / np.sqrt(2)
+    snapshots = 10 ** (10 / 20) * waves * np.exp(2j * np.pi * rng.random((100, 1, 64))) + noise
+    array, vectors = UniformLinearArray(8, 0.014), argus.gen_ula_scanning_vectors(np.arange(8) * spacing, grid + 90)
+
+    files = [folder / f"{trial}.npz" for trial in range(100)]
+    for file, x in zip(files, snapshots, strict=True):
+        np.savez(file, X=x, rx_spacing_wavelengths=spacing)
+
+    def argus_spectrum(x: np.ndarray) -> np.ndarray:
+        return argus.DOA_MUSIC(argus.corr_matrix_estimate(x.T, imp="fast"), vectors, 1)
+
+    finders = {
+        "ours": lambda file: next(estimate_file(file)).users[0].aoa_deg,
+        "doa-py": lambda file: grid[doa_py(np.load(file)["X"], 1, array, 10.4e9, grid).argmax()],
+        "pyargus": lambda file: grid[argus_spectrum(np.load(file)["X"]).argmax()],
+    }
+    with warnings.catch_warnings(action="ignore"):
+        errors = [rms([find(file) for file in files] - angles_deg) for find in finders.values()]
+        times = timed_in_turn([partial(find, files[0]) for find in finders.values()], 100)
+    for library, seconds, error in list(zip(finders, times, errors, strict=True))[1:]:
+        measured = f"{seconds / times[0]:.2g} times as fast ({times[0] * 1e3:.1f} ms against {seconds * 1e3:.1f} ms); "
+        measured += f"{errors[0]:.3f}° against {error:.3f}° RMS"
+        yield Result(f"8 x 64 snapshots at 10 dB against MUSIC in `{library}`", "faster", measured, times[0] < seconds)
 
 
 def against_a_sweep(folder: Path) -> Iterator[Result]:
@@ -234,13 +256,26 @@ def more_antennas(folder: Path) -> Iterator[Result]:
         results.append(cost("study", save(folder / "s.yaml", study), "--workers", 1))
     (small, _), (large, megabytes) = results
     measured = f"{megabytes:.0f} MB; {large / small:.0f} times as long ({large:.0f} s)"
-    yield Result("Ten times the antennas at both ends, 1,000 trials", "under 1 GB", measured, megabytes < 1000)
+    met = megabytes < 1000 and large <= 12 * small
+    yield Result("Ten times the antennas at both ends, 1,000 trials", "under 1 GB, at most 12 times", measured, met)
 
 
 def start_up(folder: Path) -> Iterator[Result]:
     commands = ([*TESTBED, "--help"], [sys.executable, "-c", "import numpy"])
     ours, numpy = (timed(lambda c=c: subprocess.run(c, capture_output=True, check=True), 15) for c in commands)
     yield Result("`testbed --help` against `import numpy`", "at most 3", f"{ours / numpy:.1f}", ours <= 3 * numpy)
+
+
+def first_run(folder: Path) -> Iterator[Result]:
+    def run(cache: Path) -> None:
+        environment = os.environ | {"PHASER_TESTBED_CACHE": str(cache)}
+        subprocess.run([*TESTBED, "run"], env=environment, capture_output=True, check=True)
+
+    run(folder / "used")
+    empty = (folder / str(number) for number in range(9))
+    first, later = timed_in_turn([lambda: run(next(empty)), lambda: run(folder / "used")], 9)
+    measured = f"{first / later:.2f} ({first:.2f} s)"
+    yield Result("`testbed run` with an empty cache against a later one", "at most 1.5", measured, first <= 1.5 * later)
 
 
 def long_runs(folder: Path) -> Iterator[Result]:
@@ -309,6 +344,7 @@ if __name__ == "__main__":
             large_board,
             long_tables,
             start_up,
+            first_run,
             long_runs,
             more_antennas,
             scaling,
