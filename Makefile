@@ -3,14 +3,17 @@ PYTHON ?= python3
 TRIALS ?= 1000
 BIN := .venv/bin
 
-.PHONY: run test check paper bench system
+.PHONY: run test test-long check paper bench system
 .PRECIOUS: .venv/with-%
 
 run: .venv/with-run
 	@$(BIN)/testbed run
 
 test: system .venv/with-dev
-	$(BIN)/pytest --numprocesses 3
+	$(BIN)/pytest --numprocesses 3 -m 'not long'
+
+test-long: system .venv/with-dev
+	$(BIN)/pytest --numprocesses 3 -m long
 
 check: types-linux types-win32 types-darwin
 	$(BIN)/ruff check .

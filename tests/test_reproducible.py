@@ -43,6 +43,7 @@ ARITHMETICS = {
 }
 
 
+@pytest.mark.long
 def test_designs_and_tables_are_the_same_everywhere(tmp_path):
     """Comparing with stored digests also tests this computer, and this NumPy, against those that stored them."""
     stored_digests, stored_deg = json.loads((ROOT / "tests/reproducible.json").read_text())
@@ -56,6 +57,7 @@ def test_designs_and_tables_are_the_same_everywhere(tmp_path):
         assert angle_deg == pytest.approx(stored_deg, abs=1e-3)
 
 
+@pytest.mark.long
 def test_the_designs_that_come_with_the_package_are_what_the_search_finds():
     found = usual_designs.searched(10.4075e9, "adaptive")
     assert found and found.items() <= shipped().items(), "run benchmarks/usual_designs.py"

@@ -12,6 +12,7 @@ from support import ROOT, measure, save
 # Of a recording. The first release wrote none of them.
 OPTIONAL_KEYS = (
     "bench_name",
+    "spare_slots",
     "pointing_std",
     "neighbours_hz",
     "retakes",

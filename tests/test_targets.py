@@ -7,6 +7,8 @@ import accuracy
 import error_bars
 from support import measure, rms
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("case", ["noise_alone", "two_sources"])
 def test_targets_are_met(case, tmp_path):

@@ -138,7 +138,7 @@ def test_a_program_that_goes_on_disturbing_ends_the_run(emulate):
 
 def test_a_disturbed_calibration_is_not_saved(emulate, here):
     emulator = emulate(source={"aoa_deg": 0})
-    emulator.on_capture = lambda: emulator.pluto.adc.captures == 140 and DISTURBANCES["gain"](emulator)
+    emulator.on_capture = lambda: emulator.pluto.adc.captures == 110 and DISTURBANCES["gain"](emulator)
     with pytest.raises(HardwareError, match="another program"):
         calibrate(emulator.bench(), "c.yaml", angles_deg=[0])
     assert not (here / "c.yaml").exists()

@@ -74,6 +74,7 @@ def test_receiver_and_transmitter_on_two_nodes_and_a_silent_controller(emulate, 
 
 
 @posix_only
+@pytest.mark.long
 def test_ten_thousand_slots_with_a_node_delayed_killed_and_restarted(node, here):
     """The source moves in every fix, so a capture under the wrong slot or fix would show as an error."""
     bench, address = scene(aoa_deg="random"), f"tcp://127.0.0.1:{free_port()}"

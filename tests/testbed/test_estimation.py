@@ -116,6 +116,7 @@ def test_missing_readings_are_left_out_and_trials_are_independent(coherence):
 
 @pytest.mark.parametrize("coherence", COHERENCES)
 @pytest.mark.parametrize("told", [True, False])
+@pytest.mark.long
 def test_noise_alone_has_no_angle(coherence, told):
     rng = np.random.default_rng(6)
     w, f = beams(rng, 8)

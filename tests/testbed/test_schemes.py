@@ -60,7 +60,7 @@ def test_algorithm_1_approaches_its_target_on_the_phase_grid():
     digital, analog, trace = algorithm_1(target, np.ones((4, 64), bool), 6, rng)
     assert np.allclose(analog**64, 1) and trace[-1] < 1e-3 <= trace[:-1].min()
     assert np.allclose(digital @ digital.conj().T / np.linalg.norm(digital) ** 2, np.eye(4) / 4)
-    assert abs(np.vdot(digital @ analog, target)) / 2 > 0.9  # unrelated matrices give about 0.06
+    assert abs(np.vdot(digital @ analog, target)) / 2 > 0.85  # phases alone keep 0.886 of a Gaussian; chance, 0.06
 
 
 def test_ia_on_subarrays_is_block_diagonal():

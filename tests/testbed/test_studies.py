@@ -158,6 +158,7 @@ def test_a_killed_local_worker_loses_nothing(start, long_result):
     assert list(map(json.loads, process.stdout)) == long_result
 
 
+@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker(start, long_result):
     port, local = free_port(), ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     address, dask = f"tcp://127.0.0.1:{port}", (sys.executable, "-m", "dask")
@@ -207,6 +208,7 @@ def test_another_studys_folder_is_refused(testbed):
     assert testbed("study", save("s.yaml", first), "--out", "out").refused("another study", "bench")
 
 
+@pytest.mark.long
 def test_the_papers_figures(testbed, here):
     result = testbed("paper", "--out", "p", "--trials", 3, "--workers", 1)
     studies = [f"{axis}-{gain}/results.png" for axis in ("snr", "slots") for gain in ("rayleigh", "unit")]
