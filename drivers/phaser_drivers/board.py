@@ -90,7 +90,10 @@ class ReceiveBoardSettings(BoardSettings, ReceiverSettings):
     @model_validator(mode="after")
     def _has_a_line_for_a_response(self) -> Self:
         if self.response and self.rows > 1:
-            raise ValueError("a response is for one line of elements: remove it, or use a calibration")
+            raise ValueError(
+                "a response is for one line of elements, and this board has several rows: "
+                "remove the response key, or use a calibration"
+            )
         return self
 
     def describe(self, resources: Resources) -> ReceiverInfo:

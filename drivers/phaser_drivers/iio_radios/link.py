@@ -25,7 +25,9 @@ def _fault(error: Exception, what: str) -> str:
 class Link:
     def __init__(self, name: str, uri: str) -> None:
         if not uri.partition(":")[2].strip() and uri != "local:":
-            raise InputError(f"the URI of the {name} is empty; we never search the network")
+            raise InputError(
+                f"the URI of the {name} is empty. Give its address, as ip:HOST: we never search the network"
+            )
         self.name, self.uri = f"the {name} at {uri}", uri
         self.adi, self.iio = libraries()
         if self.iio.version[:2] < LEAST_VERSION and uri.count(":") == 2:

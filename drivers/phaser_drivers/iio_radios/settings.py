@@ -10,7 +10,7 @@ from phaser_drivers.array import MAX_ELEMENTS
 def _whole_chips(wiring: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
     wiring = tuple((chip.strip().upper(), channel) for chip, channel in wiring)
     if len(set(wiring)) < len(wiring):
-        raise ValueError("two elements share one chip and channel")
+        raise ValueError("two elements share one chip and channel: give each its own pair in element_map")
     return wiring
 
 

@@ -59,8 +59,9 @@ class Connection:
             self._socket.close()
             if refused:
                 raise HardwareError(
-                    f"the node at {address} refused our keys. Check that node_key is its .key file, and that it "
-                    "was started with --allow and our .key file. A node without keys takes neither."
+                    f"the node at {address} refused our keys. Check that node_key is the node's .key file, and that "
+                    "the node was started with --allow and this machine's .key file. If the node runs without keys, "
+                    "remove key and node_key from the bench file."
                 ) from None
             raise
         else:

@@ -100,7 +100,12 @@ def _why(header: bytes, error: ValidationError | None) -> Refused:
     seq = fields.get("seq") if type(fields.get("seq")) is int and 0 <= fields["seq"] < 2**53 else None
     if error is None or fields.get("version") != VERSION:
         theirs = ascii(fields.get("version"))[:20]
-        return Refused("version", f"protocol version {theirs} met version {VERSION}: install one release on both", seq)
+        return Refused(
+            "version",
+            f"received protocol version {theirs}, but expected version {VERSION}: "
+            "install the same release of phaser-testbed on both machines",
+            seq,
+        )
     first = error.errors()[0]
     return Refused("malformed", ascii(f"{'.'.join(map(str, first['loc']))}: {first['msg']}")[1:-1][:200], seq)
 

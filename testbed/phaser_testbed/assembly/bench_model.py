@@ -80,7 +80,10 @@ def _with_response(model: ArrayModel, path: Path) -> ArrayModel:
             "If its angles are radians, name the column angle_rad."
         )
     if replace(aperture, spacing=-aperture.spacing).smoothness > aperture.smoothness + 1e-9:
-        raise InputError(f"{path}: its angles count the other way than this bench's. Negate them, or turn angle_sign.")
+        raise InputError(
+            f"{path}: its angles count the other way than this bench's. "
+            "Negate the angles in that file, or reverse angle_sign (1 or -1) in the bench file."
+        )
     if aperture.stray > _DOUBTFUL_STRAY:
         _log.warning(
             "%s is unlike a linear array with this bench's spacing. Check that it is the cut along the array, the "
@@ -96,7 +99,10 @@ def _with_response(model: ArrayModel, path: Path) -> ArrayModel:
 def _coherences(bench: Bench, transmitters: tuple[TransmitterInfo, ...]) -> tuple[Coherence, ...]:
     possible: list[Coherence] = ["full" if info.clock == "shared" else "slot" for info in transmitters]
     if bench.coherence == "full" and "slot" in possible:
-        raise InputError("coherence: full needs transmitters that share the receiver's clocks. Remove it, or say slot.")
+        raise InputError(
+            "coherence: full needs transmitters that share the receiver's clocks. "
+            "Remove that key from the bench file, or set coherence: slot."
+        )
     return tuple(weakest(each, bench.coherence or "full") for each in possible)
 
 

@@ -18,7 +18,10 @@ from phaser_testbed.storage.response_file import read_response
 def _user(settings: TransmitterSettings, source: Source) -> SimUser:
     info = settings.describe(Resources())
     if info.controlled and (source.waveform or source.bandwidth_hz):
-        raise InputError("waveform and bandwidth_hz are for an external source. The others send our pilots.")
+        raise InputError(
+            "waveform and bandwidth_hz are for an external source. "
+            "Remove them from this scene source: a transmitter that the testbed controls sends pilot signals."
+        )
     if isinstance(settings, SimTransmitterSettings):
         return SimUser(info, settings.errors, source)
     if info.controlled:  # a real transmitter's stand-in counts as calibrated
@@ -43,7 +46,8 @@ def simulated_world(bench: Bench) -> World:
     searched = [user.frequency_hz for user in users if user.info.frequency_hz is None]
     if searched != sorted(set(searched)):
         raise InputError(
-            "a search lists sources by rising frequency: give the scene's each a frequency_hz, in that order"
+            "a search lists sources by rising frequency: "
+            "give each source in the scene a different frequency_hz, lowest first"
         )
     if scene.room and "image_db" not in receiver.impairments.model_fields_set:
         errors = errors.model_copy(update={"image_db": IMAGE_IN_A_ROOM_DB})

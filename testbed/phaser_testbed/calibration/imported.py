@@ -57,7 +57,7 @@ def _from_json(path: Path) -> _Corrections:
     given |= read_pickles(path.parent, lacking)
     if given["phase_cal"] is None:
         raise InputError(f"{path}: has no phase_cal, and without it there is no calibration. Use --angle-deg.")
-    _log.info("Read %s. A pickle beside it counts only for a key that it lacks.", path)
+    _log.info("Read %s. Pickle files in the same folder are used only for values that this file lacks.", path)
     return _of_adis_names(path, given)
 
 

@@ -226,7 +226,8 @@ def calibrate(
     array = (bench_model.users[transmitter - 1] if transmitter else bench_model.rx).array
     if array.shifters != array.elements or bench_model.coherence == "power" or (transmitter and array.chains > 1):
         raise InputError(
-            "calibration needs one shifter for each element, phase between RF chains, and one chain to transmit"
+            "calibration needs one shifter for each element (not a switch or a fully connected array) and the phase "
+            "between RF chains (not coherence: power). A transmitter must also have only one RF chain."
         )
     with closing(Frontend(open_radios(bench))) as whole:
         move = partial(send, whole.radios, positioner=positioner, otherwise=otherwise if len(angles_deg) > 1 else None)

@@ -70,7 +70,7 @@ def _interpret(data: bytes) -> Any:
 
 def _numbers(path: Path, count: int) -> list[float] | None:
     if not path.exists():
-        _log.warning("%s is absent, so it corrects nothing.", path)
+        _log.warning("%s is absent, so its values are not imported.", path)
         return None
     data = read_bytes(path, _MAX_BYTES)
     try:

@@ -69,7 +69,10 @@ def contradiction(first: tuple[float, View], second: tuple[float, View], apertur
     if abs(aperture.difference(np.array(shift), end - start)) <= slack:
         return None
     if abs(aperture.difference(np.array(shift), start - end)) <= slack:
-        return f"{asked}, and the source went the other way. If its angles count the other way, turn angle_sign"
+        return (
+            f"{asked}, and the source went the other way. If the positioner's angles count the other way, "
+            "reverse angle_sign (1 or -1) in the bench file"
+        )
     return f"{asked}, and the source seems to have gone to {degrees(np.array(start + shift)):.0f}"
 
 

@@ -120,7 +120,10 @@ def run_survey(
             f"a survey takes up to {_MAX_ANGLES} different angles from -90 to 90 degrees; a response needs two"
         )
     if not 1 <= repeat <= _MAX_REPEAT or experiment.track:
-        raise InputError(f"a survey takes 1 to {_MAX_REPEAT} fixes an angle, each from scratch, so without track")
+        raise InputError(
+            f"a survey takes 1 to {_MAX_REPEAT} fixes an angle, each measured independently. "
+            "Keep --repeat in that range, and remove track from the experiment."
+        )
     if response:
         check_output(response)
     folder = SurveyFolder.open_for(out, bench, experiment, angles_deg, repeat, response is not None)

@@ -53,7 +53,7 @@ def check_cables(front: Frontend, loud: Slots, user: int, silent: Array) -> None
     if power.sum() > 10 * power.trace():
         raise HardwareError(
             "the two halves of the array arrive on each other's channels. Uncross the cables to the Pluto's "
-            "RX1 and RX2, or turn swap_channels the other way in the bench file."
+            "RX1 and RX2, or reverse swap_channels (true or false) in the bench file."
         )
 
 

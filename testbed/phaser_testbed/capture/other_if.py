@@ -25,7 +25,7 @@ def advice_on_silence(front: Frontend, hears: Callable[[], bool]) -> str:
     if not heard:
         return f"{check} Nothing is heard with if_hz at {if_hz / 1e9:g} or at {other_hz / 1e9:g} GHz."
     if hears():
-        return "It was heard a moment later, so it comes and goes. Check its battery and its cable."
+        return "The source was heard a moment later, so it comes and goes. Check its battery and its cable."
     return (
         f"This kit is deaf at an IF of {if_hz / 1e9:g} GHz, and hears the source at {other_hz / 1e9:g} GHz. "
         f"Put if_hz: {other_hz / 1e9:g} GHz under the receiver, and calibrate again."

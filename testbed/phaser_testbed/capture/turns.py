@@ -92,8 +92,9 @@ def _groups(carriers: Sequence[float | None], infos: Sequence[TransmitterInfo]) 
         return sorted(tones + modulated)
     if modulated or len(tones) > 1:
         raise InputError(
-            "a transmitter that shares the receiver's LO would jump in frequency from turn to turn. Beside it, sources "
-            f"must be tones, all within {_WIDEST_SPAN_HZ / 1e6:g} MHz. Measure the others with a bench of their own."
+            "a transmitter that shares the receiver's LO would jump in frequency each time the receiver retunes to "
+            f"another source. With such a transmitter, sources must be tones, all within {_WIDEST_SPAN_HZ / 1e6:g} "
+            "MHz. Measure the other sources with a separate bench file."
         )
     return [list(range(len(carriers)))]
 

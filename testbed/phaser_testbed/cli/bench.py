@@ -37,7 +37,10 @@ def doctor(
     bench: BenchFile = None,
     as_json: Json = False,
     bundle: Annotated[
-        Path | None, Option(metavar="FILE.zip", help="Also save what the developers would need. It is sent nowhere.")
+        Path | None,
+        Option(
+            metavar="FILE.zip", help="Also save a diagnostic archive to attach to a bug report. It is sent nowhere."
+        ),
     ] = None,
 ) -> None:
     """Check a bench, and say how to mend each fault."""
@@ -67,11 +70,17 @@ def calibrate(
         Path | None, Option(metavar="PATH", help="Import ADI's pickles, a calibration.json or MathWorks' .mat.")
     ] = None,
     transmitter: Annotated[
-        int | None, Option(min=1, help="Calibrate this transmitter; the angle is its departure.")
+        int | None,
+        Option(min=1, help="Calibrate this transmitter, counted from 1. --angle-deg is then its departure angle."),
     ] = None,
     positioner: PositionerName = None,
     placement_std_deg: Annotated[
-        float | None, Option(metavar="S", help="How well the source's angle is known. It joins later error bars.")
+        float | None,
+        Option(
+            metavar="S",
+            help="How well the source's angle is known: one standard deviation, in degrees."
+            " Later error bars include it.",
+        ),
     ] = None,
 ) -> None:
     """Calibrate from a source at a known angle, or import ADI's files."""

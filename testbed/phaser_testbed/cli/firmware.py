@@ -23,22 +23,34 @@ def export(
     angles: Annotated[str | None, Option(help=f"Export a steering table. {ANGLES_HELP}")] = None,
     elevations: Annotated[str | None, Option(help="A planar board's elevations, given like --angles.")] = None,
     taper: TaperName = None,
-    elevation_taper: Annotated[str | None, Option(help="Across the rows. Default: the window of --taper.")] = None,
+    elevation_taper: Annotated[
+        str | None, Option(help="The taper across the rows of a planar board. Default: the window of --taper.")
+    ] = None,
     frequency_hz: Annotated[
-        list[str] | None, Option(metavar="F", help="Such as 10.2GHz. Repeat for several. Default: the bench's.")
+        list[str] | None,
+        Option(metavar="F", help="Design frequency, such as 10.2GHz. Repeat for several. Default: the bench's."),
     ] = None,
     weights: Annotated[
         Path | None, Option(metavar="FILE", help="Export your own weights, from CSV, .xlsx, .npy, .npz or .mat.")
     ] = None,
     values: Annotated[
-        str | None, Option(help="What its unlabelled numbers are: amplitudes, db, degrees, radians or codes.")
+        str | None,
+        Option(help="The unit of unlabelled numbers in --weights: amplitudes, db, degrees, radians or codes."),
     ] = None,
     bank: Annotated[
-        str | None, Option(help="Export one array only: rx, tx1, tx2, ... tx makes a described board transmit.")
+        str | None,
+        Option(
+            help="Export one array only: rx, tx1, tx2, ... "
+            "For a receiver with driver: array, tx exports transmit beams for that board."
+        ),
     ] = None,
     calibration: Annotated[bool, Option(help="Fold in the bench's calibration.")] = True,
     in_shifters: Annotated[
-        bool, Option("--in-shifters", help="Use no digital weights to sum a beam, as spi, mem and coe never do.")
+        bool,
+        Option(
+            "--in-shifters",
+            help="Form each beam in the shifters alone, with no digital weights. Always so for spi, mem and coe.",
+        ),
     ] = False,
     name: Annotated[str, Option(help="The table's name, and the prefix in a C header.")] = "beams",
     comment: Annotated[str | None, Option(help="A remark to store with it.")] = None,
@@ -87,7 +99,10 @@ def inspect(
     for too_many in filter(None, (beyond_beam_ram(table, each) for each in table.banks)):
         say(too_many)
     if chosen.achieved is None and table.provenance.get("calibration", "none") != "none":
-        say("This format holds only codes. They correct a board's errors, so on ideal elements they look distorted.")
+        say(
+            "This format holds only codes. They include a board's calibration, "
+            "so the beams look distorted here, where ideal elements are assumed."
+        )
     if plot is not None:
         from phaser_testbed.views.plots import evenly_chosen
         from phaser_testbed.views.style import save_figure

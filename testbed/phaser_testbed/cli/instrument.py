@@ -53,7 +53,7 @@ def _finish(flags: tuple[str, ...]) -> None:
 def _ask(question: str) -> str:
     print(question, end=" ", file=sys.stderr, flush=True)
     if not (answer := sys.stdin.readline()):
-        raise InputError("there was no answer. Give --phaser-uri, --sdr-uri and --angle-deg, and nothing is asked.")
+        raise InputError("there was no answer. Give --phaser-uri, --sdr-uri and --angle-deg to run without prompts.")
     return answer.strip()
 
 

@@ -95,10 +95,12 @@ def estimate(
 def readings(
     source: Annotated[Path, Argument(metavar="RECORDING", help="A recording's folder.")],
     out: Annotated[Path, Option(metavar="FILE.npz|FILE.mat", help="The measurements file to write.")],
-    user: Annotated[int, Option(help="Whose readings, counted from 1.")] = 1,
-    fix: Annotated[int | None, Option(min=1, help="Only this fix. Default: a trial for each.")] = None,
+    user: Annotated[int, Option(help="The source whose readings to write, counted from 1.")] = 1,
+    fix: Annotated[
+        int | None, Option(min=1, help="Write only this fix (measurement). Default: all, each as one trial.")
+    ] = None,
 ) -> None:
-    """Write a recording's W, F, R and H, for estimate, NumPy or MATLAB."""
+    """Write a recording's weights (W, F), readings (R) and channel (H), for testbed estimate, NumPy or MATLAB."""
     from phaser_testbed.cli.output import say
     from phaser_testbed.fixes.fix import origin_of
     from phaser_testbed.session.replay import write_readings

@@ -28,9 +28,16 @@ BenchFile = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one line of JSON for each result.")]
 Seed = Annotated[
-    int | None, Option(min=0, max=2**63 - 1, help="In place of the seeds in the files, of the beams and the scene.")
+    int | None,
+    Option(
+        min=0,
+        max=2**63 - 1,
+        help="Random seed for the beams and the simulated scene. Overrides the seeds in the files.",
+    ),
 ]
-Key = Annotated[Path | None, Option(help="This machine's .key_secret file; needed off loopback.")]
+Key = Annotated[
+    Path | None, Option(help="This machine's .key_secret file. Needed to listen on a non-loopback address.")
+]
 Allow = Annotated[list[Path] | None, Option(help="A client's .key file. Repeat for more.")]
 PositionerName = Annotated[
     str | None, Option(metavar="FILE.py:FUNCTION", help="Moves the source to the angle that it is given. Default: ask.")

@@ -20,7 +20,8 @@ def positioner_from(name: str | None) -> Positioner | None:
     file, _, function = name.rpartition(":")
     if not Path(file).is_file():
         raise InputError(
-            f"--positioner takes FILE.py:FUNCTION, such as stage.py:move. '{name}' is not that, or not there."
+            f"--positioner takes FILE.py:FUNCTION, such as stage.py:move. "
+            f"'{name}' does not have that form, or the file does not exist."
         )
     try:
         move = getattr(run_file(Path(file)), function, None)

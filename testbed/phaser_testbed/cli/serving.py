@@ -127,7 +127,7 @@ def keys(
     name: Annotated[str, Argument(help="Whose keys these are, such as node or laptop.")],
     out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")] = Path(),
 ) -> None:
-    """Make the CURVE keys that a node needs off loopback."""
+    """Make the CURVE keys that a node needs to serve other machines."""
     from phaser_drivers.remote.sockets import make_keys
 
     public, secret = make_keys(name, out)

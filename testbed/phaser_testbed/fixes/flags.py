@@ -23,7 +23,8 @@ ADVICE: dict[str, str] = {
     Flag.NO_SIGNAL: "No source was heard, so there is no angle.",
     Flag.CLIPPED: "The ADC clipped. Weaken the source, or lower gain_db.",
     Flag.TOO_FEW_READINGS: (
-        "There are too few readings to tell a source from noise. Add noise to the file, or more beams."
+        "There are too few readings to tell a source from noise. "
+        "Add noise (the key that gives the noise variance) to the file, or more beams."
     ),
     Flag.AMBIGUOUS: "The source may well be in another direction. Use more slots, or a narrower field of view.",
     Flag.UNCALIBRATED: (

@@ -56,7 +56,8 @@ def _confirmed_uris(phaser_uri: str | None, sdr_uri: str | None, ask: Ask | None
     if ask and sdr_uri is None and phaser_uri:
         through_the_pi = f"ip:{phaser_uri.removeprefix('ip:').partition(':')[0]}:{FORWARDED_PORT}"
         sdr_uri = (
-            ask(f"The Pluto's, which is ip:192.168.2.1 on this computer's USB [{through_the_pi}]:") or through_the_pi
+            ask(f"The Pluto's address (ip:192.168.2.1 if it is on this computer's USB) [{through_the_pi}]:")
+            or through_the_pi
         )
     if phaser_uri is None or sdr_uri is None:
         raise InputError(
@@ -139,7 +140,10 @@ def _side_after_a_move(bench: Bench, calibration: Calibration, ask: Ask) -> int:
         with Controller(bench, Experiment()) as controller:
             angle_deg = controller.measure().fix.users[0].aoa_deg or 0
     if abs(angle_deg) < _LEAST_MOVE_DEG:
-        _log.warning("The source has not moved, so positive angles stay toward element 1. angle_sign turns that.")
+        _log.warning(
+            "The source has not moved, so positive angles stay toward element 1. "
+            "To reverse them, set angle_sign: -1 under the receiver in the bench file."
+        )
     return -1 if angle_deg <= -_LEAST_MOVE_DEG else 1
 
 
@@ -158,7 +162,8 @@ def _calibrate(path: Path, angle_deg: float, ask: Ask | None) -> None:
             keys["angle_sign"] = -1
         else:
             _log.warning(
-                "That side is negative on this bench. To change that, turn angle_sign where the radio is set up."
+                "That side is negative on this bench. To change that, reverse angle_sign (1 or -1) "
+                "in the bench file that sets up the radio."
             )
     elif not ask:
         _log.info("To check the element map, move the source 20 degrees and run testbed doctor --bench %s", path)

@@ -157,7 +157,10 @@ class HeldBeam:
                 continue
             is_alike = np.linalg.norm(with_nulls(wanted.conj(), response[None])) ** 2 < len(wanted) / 10
             if is_alike or len(nulls) + 1 >= np.count_nonzero(amplitudes):
-                _log.warning("A source is not nulled: it lies in the wanted one's direction, or no null is left.")
+                _log.warning(
+                    "A source is not nulled: it lies in the wanted source's direction, "
+                    "or the array has too few active elements for another null."
+                )
             else:
                 nulls.append(response)
         return angle_deg, _nulled(np.exp(-1j * np.angle(wanted)) * amplitudes, np.array(nulls))

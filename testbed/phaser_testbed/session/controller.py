@@ -64,7 +64,9 @@ class Controller:
         expect = self.experiment.expect
         truth_is_known = expect.aoa_deg is not None or self.radios.simulation is not None
         if (expect.max_error_deg or expect.max_rms_error_deg) and not truth_is_known:
-            raise InputError("an expected error needs a known angle on a real bench: add aoa_deg under expect")
+            raise InputError(
+                "max_error_deg and max_rms_error_deg need a known angle on a real bench: add aoa_deg under expect"
+            )
 
     @property
     def model(self) -> BenchModel:

@@ -54,14 +54,16 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round
     recorded = header.estimator if header.estimator in ESTIMATOR_NAMES else DEFAULT_ESTIMATOR
     if estimator is None and recorded != header.estimator:
         _log.warning(
-            "It was recorded with the estimator %r. A recording never runs code, so this is %s unless you name yours.",
+            "This run was recorded with the estimator %r. A recording never runs code, so %s is used instead. "
+            "To use your own, give --estimator FILE.py:FUNCTION.",
             header.estimator, recorded,
         )  # fmt: skip
     estimator = estimator or recorded
     planned_for_it = find_estimator(recorded).back_projects or header.model.coherence == "full"
     if find_estimator(estimator).back_projects and not planned_for_it:
         _log.warning(
-            "These slots were not planned for %s. Where they have no reference, it borrows their phases from ml.",
+            "These slots were not planned for %s. Where they have no phase reference, "
+            "their phases are taken from the ml (maximum-likelihood) estimator.",
             estimator,
         )
     for raws in recording:

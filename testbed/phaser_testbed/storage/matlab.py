@@ -58,7 +58,10 @@ def _hdf5_bytes(path: Path, names: list[str]) -> int:
         for name, link in links:
             item = file[name] if isinstance(link, h5py.HardLink) else None
             if item is None or (isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)):
-                raise InputError(f"{path}: '{name}' points elsewhere, which MATLAB never does. It is not followed.")
+                raise InputError(
+                    f"{path}: '{name}' points elsewhere (an HDF5 link or external data), which MATLAB never "
+                    "writes. The link is not followed. Save the arrays themselves to a new file."
+                )
             if isinstance(item, h5py.Dataset) and name.split("/")[0] in counted:
                 size += item.nbytes
     return size

@@ -22,7 +22,10 @@ _KINDS = {
     "bench": ({"receiver", "transmitters", "scene"}, "Name a bench with --bench."),
     "study": ({"methods"}, "Run it with testbed study."),
     "calibration": ({"elements", "channels"}, "Name it as calibration in a bench file."),
-    "experiment": ({"scheme", "estimator", "max_slots", "track", "expect"}, "Name it first: testbed run EXPERIMENT."),
+    "experiment": (
+        {"scheme", "estimator", "max_slots", "track", "expect"},
+        "Give it as the argument: testbed run EXPERIMENT.",
+    ),
 }
 
 M = TypeVar("M", bound=BaseModel)

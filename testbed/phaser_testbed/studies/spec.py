@@ -123,7 +123,8 @@ def _budgeted(method: Experiment, slots: int | None, users: int) -> Experiment:
         return method
     if slots % users or method.t1 or method.t2 or method.max_slots:
         raise InputError(
-            f"slots: {slots} must divide among the {users} user(s), and leaves no room for t1, t2 or max_slots"
+            f"slots: {slots} must divide among the {users} user(s), "
+            "and cannot be combined with a method's t1, t2 or max_slots"
         )
     given = {key: getattr(method, key) for key in method.model_fields_set}
     return validate(FullExperiment, given | {"max_slots": slots // users}, "the study")
