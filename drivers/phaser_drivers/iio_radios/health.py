@@ -76,6 +76,4 @@ def _pluto(link: Link) -> Iterator[Finding]:
     else:
         yield Finding("firmware", "warning", firmware, "ADI recommends v0.39 or later: update the Pluto.")
     if tdd.left_in_the_way(link):
-        yield Finding(
-            "TDD engine", "warning", "left in the way by a radar script", "None needed: bring-up releases it."
-        )
+        yield Finding("TDD engine", "warning", "left on by a radar script", "None needed: bring-up releases it.")

@@ -160,7 +160,7 @@ def _without_a_source(bench: _Open, captures: dict[str, Array]) -> Answers:
             {"snr_db": _db(bench.found.snr[user]), "holds_its_phase": bench.model.coherences[user] == "full"}
             for user in front.steered
         ]
-        or "the bench names none of ours, so none was started",
+        or "the bench lists no transmitter that the testbed controls, so none was started",
     )
 
 

@@ -129,7 +129,7 @@ class FixPrinter:
             if tally.trusted >= _ENOUGH_FOR_A_SHARE:
                 say(f"{tally.covered} of {tally.trusted} unflagged arrival angles are within two deviations.")
             if tally.median_echo_db is not None:
-                say(f"Echoes and errors of the array are at {tally.median_echo_db} dB.")
+                say(f"Echoes and errors of the array are at {tally.median_echo_db} dB, relative to the source.")
         if tally.room_limited:
             say(f"room_limited ({tally.room_limited}): {ROOM_LIMITED}")
         for flag, count in tally.flags.items():
