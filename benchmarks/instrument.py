@@ -50,23 +50,24 @@ def steering(folder: Path) -> Results:
 
 def with_waveform(
     waveform: str, bandwidth_hz: float | None, snr_db: float, each: int, seeds: range
-) -> tuple[float, float]:
-    """Return the RMS error, and the share of fixes within two deviations. The seeds fix the boards and the angles."""
+) -> tuple[float, float, float]:
+    """Return the RMS error, the share within two deviations, and the captures. The seeds fix boards and angles."""
     source = {"driver": "external", "frequency_hz": 10.4075e9, "bandwidth_hz": bandwidth_hz}
     fixes = simulate(
         {}, {"snr_db": snr_db, "sources": [RANDOM | {"waveform": waveform}]}, each, seeds, transmitters=[source]
     )
     errors = errors_of(fixes)
-    return rms(errors), float(np.mean(errors <= 2 * np.array([fix.users[0].aoa_std_deg for fix in fixes], float)))
+    coverage = np.mean(errors <= 2 * np.array([fix.users[0].aoa_std_deg for fix in fixes], float))
+    return rms(errors), float(coverage), float(np.median([fix.captures for fix in fixes]))
 
 
 def modulated(folder: Path) -> Results:
     seeds = range(5200, 5240)
     for snr_db in (30, 20):
-        tone_deg, _ = with_waveform("tone", None, snr_db, 10, seeds)
+        tone_deg, _, _ = with_waveform("tone", None, snr_db, 10, seeds)
         for waveform, bandwidth_hz in (("qpsk", 10e6), ("ofdm", 10e6), ("qpsk", 1e6), ("ofdm", 1e6), ("ofdm", 1e5)):
-            error_deg, coverage = with_waveform(waveform, bandwidth_hz, snr_db, 10, seeds)
-            case = f"{waveform.upper()}, {bandwidth_hz / 1e6:g} MHz wide, {snr_db} dB"
+            error_deg, coverage, captures = with_waveform(waveform, bandwidth_hz, snr_db, 10, seeds)
+            case = f"{waveform.upper()}, {bandwidth_hz / 1e6:g} MHz wide, {snr_db} dB, {captures:g} captures"
             measured = (
                 f"{error_deg / tone_deg:.2f} times ({error_deg:.2f}° RMS); {100 * coverage:.0f} % within two deviations"
             )

@@ -48,8 +48,8 @@ def test_a_band_of_noise_reads_as_its_gains_with_an_honest_variance(chains):
 @pytest.mark.parametrize("waveform", ["qpsk", "ofdm"])
 def test_ten_megahertz_costs_little_at_30_db(waveform):
     seeds = range(5200, 5208)
-    tone_deg, _ = instrument.with_waveform("tone", None, 30, 8, seeds)
-    error_deg, coverage = instrument.with_waveform(waveform, 10e6, 30, 8, seeds)
+    tone_deg, _, _ = instrument.with_waveform("tone", None, 30, 8, seeds)
+    error_deg, coverage, _ = instrument.with_waveform(waveform, 10e6, 30, 8, seeds)
     assert error_deg <= 1.3 * tone_deg and coverage >= 0.9
 
 
@@ -101,4 +101,5 @@ def test_a_narrow_band_has_steady_levels(here, width_hz):
     calibrate(narrow, "c.yaml", angles_deg=[10])
     narrow["receiver"]["calibration"], narrow["scene"]["sources"][0]["aoa_deg"] = "c.yaml", -30
     with Session(bench=narrow) as session:
-        assert session.measure().users[0].aoa_deg == pytest.approx(-30, abs=1)
+        fix = session.measure()
+    assert fix.users[0].aoa_deg == pytest.approx(-30, abs=1) and fix.captures == 8

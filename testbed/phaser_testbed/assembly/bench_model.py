@@ -126,4 +126,5 @@ def stated_model(
     if calibrated and bench.receiver is not None and bench.receiver.response is not None:
         rx = _with_response(rx, bench.receiver.response)
     coherences = _coherences(bench, transmitters)
-    return BenchModel(receiver, rx, tuple(users), coherences, frequency_hz, frequency_hz, name=bench.name)
+    model = BenchModel(receiver, rx, tuple(users), coherences, frequency_hz, frequency_hz, name=bench.name)
+    return replace(model, bandwidth_hz=transmitters[0].bandwidth_hz) if len(transmitters) == 1 else model

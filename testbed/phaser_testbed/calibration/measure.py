@@ -20,7 +20,7 @@ from phaser_testbed.calibration.element_fit import ResponseFit, fit_response, ph
 from phaser_testbed.calibration.positioning import Positioner, Turntable, View, send, view_of_receiver
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.preparation import prepare
-from phaser_testbed.capture.sounding import balanced_states, random_states, repeats_for_a_level, sound
+from phaser_testbed.capture.sounding import balanced_states, random_states, sound
 from phaser_testbed.capture.tones import describe_neighbours
 from phaser_testbed.capture.turns import take_turns
 from phaser_testbed.experiment import Experiment
@@ -136,7 +136,7 @@ def _receiver(
     turntable = Turntable(lambda: view_of_receiver(front, bench_model) if watched else None, bench_model.rx.aperture)
     model, rng = bench_model.rx, np.random.default_rng(1)
     # The probes count too, if nothing but the receiver's beam can have changed while they were taken.
-    source_varies = watched or bench_model.most_antennas > 1 or repeats_for_a_level(front) > 1
+    source_varies = watched or bench_model.most_antennas > 1 or bench_model.level_is_unsteady
     reused = 0 if source_varies else len(probes.slots)
     each = max((_CAPTURES_AN_ELEMENT * model.array.elements - reused) // len(angles_deg), 8)
     states, heard = balanced_states(model, each * len(angles_deg), rng), []

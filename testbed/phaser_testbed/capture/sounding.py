@@ -1,6 +1,5 @@
 """Readings through chosen states of one array, while everything else holds still."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,24 +8,15 @@ import numpy as np
 from phaser_drivers.ndarray import Array
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.model.array import ArrayModel
+from phaser_testbed.model.bench import captures_for_a_level
 from phaser_testbed.quantise.beams import port_beams
 from phaser_testbed.reading.observation import Readings
 from phaser_testbed.schedule.slots import Role, Slots
 
-_INDEPENDENT_VALUES = 30  # a noise-like waveform's power then scatters by 0.8 dB
-
-
-def repeats_for_a_level(front: Frontend) -> int:
-    """Return the captures that a level must be averaged over. One holds only a few symbols of a narrow band."""
-    if not (bandwidth_hz := front.demodulator.bandwidth_hz):
-        return 1
-    values_a_capture = max(bandwidth_hz * front.info.samples / front.info.sample_rate_hz, 1)
-    return math.ceil(_INDEPENDENT_VALUES / values_a_capture)
-
 
 def steady(front: Frontend, read: Callable[[], Readings]) -> Readings:
     """Read as often as a steady level takes, and return readings with the mean power and the chains' ratio."""
-    if (repeats := repeats_for_a_level(front)) == 1:
+    if (repeats := captures_for_a_level(front.info, front.demodulator.bandwidth_hz)) == 1:
         return read()
     every = [read() for _ in range(repeats)]
     values = np.concatenate([each.values for each in every], axis=3)  # a modulated source is the only user

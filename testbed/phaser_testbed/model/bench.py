@@ -1,5 +1,6 @@
 """The one model of a bench, which schemes, estimators and recordings share."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
@@ -11,6 +12,15 @@ Coherence = Literal["full", "slot", "power"]
 """Where the carrier's phase is known: across all slots, within one slot, or nowhere."""
 
 _WEAKEST_FIRST: tuple[Coherence, ...] = ("power", "slot", "full")
+_INDEPENDENT_VALUES = 30  # a noise-like waveform's power then scatters by 0.8 dB
+
+
+def captures_for_a_level(receiver: ReceiverInfo, bandwidth_hz: float | None) -> int:
+    """Return the captures that a level must be averaged over. One holds only a few symbols of a narrow band."""
+    if not bandwidth_hz:
+        return 1
+    values_a_capture = max(bandwidth_hz * receiver.samples / receiver.sample_rate_hz, 1)
+    return math.ceil(_INDEPENDENT_VALUES / values_a_capture)
 
 
 def weakest(*coherences: Coherence) -> Coherence:
@@ -44,6 +54,10 @@ class BenchModel:
     @property
     def most_antennas(self) -> int:
         return max(user.array.elements for user in self.users)
+
+    @property
+    def level_is_unsteady(self) -> bool:
+        return captures_for_a_level(self.receiver, self.bandwidth_hz) > 1
 
     def at(self, frequency_hz: float) -> Self:
         users = tuple(user.at(frequency_hz) for user in self.users)

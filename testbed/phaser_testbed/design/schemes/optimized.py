@@ -92,6 +92,8 @@ def default_slots(request: DesignRequest, with_arrays: int) -> int:
     """Return 4 for the Phaser and one antenna, and more where there is more to find or less to go on."""
     bench = request.as_stated
     readings = {"full": 8, "slot": 8, "power": 16}[bench.coherence]
+    if bench.level_is_unsteady:  # few slots tell two lobes apart mostly by their levels
+        readings = 16
     slots = max(4, math.ceil(readings / bench.rx.array.chains))
     if bench.rx.array.chains == 1 and bench.coherence != "full":  # only magnitudes are left
         slots = max(slots, 16)
