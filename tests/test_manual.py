@@ -21,7 +21,7 @@ from phaser_testbed.storage.yaml_file import validate
 from phaser_testbed.studies.spec import Study
 from support import ROOT, commands_in
 
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "examples/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, kind):
@@ -46,18 +46,8 @@ def test_a_pages_commands(testbed, page):
 
 
 def test_the_readmes_output_is_real(testbed):
-    """Another NumPy may design other beams, which moves the angle by its noise and the deviation by a tenth."""
     (header, row), shown = testbed("run").out.splitlines(), blocks(ROOT / "README.md", "console")[0].splitlines()
-    names = ("fix", "user", "angle", "std", "error", "snr_db", "captures")
-    now, then = (
-        dict(zip(names, map(float, line.split()), strict=True)) for line in (row, shown[shown.index(header) + 1])
-    )
-    assert then["std"] == pytest.approx(now["std"], rel=0.15) and then["snr_db"] == pytest.approx(
-        now["snr_db"], abs=0.5
-    )
-    assert then["angle"] == pytest.approx(now["angle"], abs=now["std"])
-    assert then["angle"] - then["error"] == pytest.approx(20, abs=0.011)
-    assert all(then[name] == now[name] for name in ("fix", "user", "captures"))
+    assert row == shown[shown.index(header) + 1]
 
 
 def test_the_examples(testbed, here, program):
