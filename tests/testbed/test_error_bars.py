@@ -10,6 +10,8 @@ from phaser_testbed.model.aperture import Aperture, span_of
 from phaser_testbed.reading.user_readings import UserReadings
 from support import gaussian, steering
 
+pytestmark = pytest.mark.long
+
 RX = Aperture(8, 0.5, span_of((-60, 60)))
 SUBARRAYS = np.repeat(np.eye(2), 4, axis=1)
 

@@ -11,6 +11,8 @@ from phaser_testbed import Session, calibrate, estimate, pattern
 from phaser_testbed.reading.band import read_band
 from support import gaussian, measure, save
 
+pytestmark = pytest.mark.long
+
 
 def bench(stated_hz, frequency_hz=10.4075e9, snr_db=30, **source):
     transmitter = {"driver": "external", "frequency_hz": frequency_hz, "bandwidth_hz": stated_hz}

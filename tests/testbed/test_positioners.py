@@ -10,6 +10,8 @@ from phaser_testbed import HardwareError, calibrate, survey
 from phaser_testbed.calibration import positioning
 from support import bench_of, measure, save
 
+pytestmark = pytest.mark.long
+
 pytestmark = pytest.mark.usefixtures("here")
 SEARCH = [{"driver": "external", "frequency_hz": "search"}]
 

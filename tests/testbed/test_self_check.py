@@ -13,6 +13,8 @@ from phaser_testbed.reading.demodulation import Demodulator
 from phaser_testbed.reading.user_readings import UserReadings
 from support import bench_of, gaussian, measure, save, scene, steering
 
+pytestmark = pytest.mark.long
+
 pytestmark = pytest.mark.usefixtures("here")
 SEARCH = [{"driver": "external", "frequency_hz": "search"}]
 STATED_HZ = 10.4075e9
@@ -167,10 +169,7 @@ def test_a_tone_that_drifts_on_to_a_spur_is_moved_off(here, caplog):
 
 
 @pytest.mark.parametrize("command", ["run", "doctor", "calibrate --angle-deg 20 --out c.yaml"])
-@pytest.mark.parametrize(
-    "transmitters",
-    [pytest.param(SEARCH, marks=pytest.mark.long), [{"driver": "external", "frequency_hz": STATED_HZ}]],
-)
+@pytest.mark.parametrize("transmitters", [SEARCH, [{"driver": "external", "frequency_hz": STATED_HZ}]])
 def test_a_deaf_if_is_told_from_a_dead_source(emulate, testbed, transmitters, command):
     deaf = emulate("deaf-at-1.9-ghz", transmitters=transmitters)
     dead = emulate(transmitters=transmitters, source={"present": False})

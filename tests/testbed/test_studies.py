@@ -15,6 +15,8 @@ from phaser_testbed.studies.spec import Study, points_of
 from phaser_testbed.studies.trials import run_chunk
 from support import PAPER, free_port, measure, posix_only, rms, running, save, wait_for
 
+pytestmark = pytest.mark.long
+
 SMALL = {"preset": "phaser", "methods": [{"scheme": "ia"}, {"scheme": "adaptive"}], "snr_db": [10, 20], "trials": 300}
 LONG = {"methods": [{"scheme": "czo", "estimator": "trichotomy"}], "trials": 3000}
 
@@ -158,7 +160,6 @@ def test_a_killed_local_worker_loses_nothing(start, long_result):
     assert list(map(json.loads, process.stdout)) == long_result
 
 
-@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker(start, long_result):
     port, local = free_port(), ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     address, dask = f"tcp://127.0.0.1:{port}", (sys.executable, "-m", "dask")
@@ -208,7 +209,6 @@ def test_another_studys_folder_is_refused(testbed):
     assert testbed("study", save("s.yaml", first), "--out", "out").refused("another study", "bench")
 
 
-@pytest.mark.long
 def test_the_papers_figures(testbed, here):
     result = testbed("paper", "--out", "p", "--trials", 3, "--workers", 1)
     studies = [f"{axis}-{gain}/results.png" for axis in ("snr", "slots") for gain in ("rayleigh", "unit")]
