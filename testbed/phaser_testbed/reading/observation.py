@@ -13,6 +13,8 @@ from phaser_testbed.model.bench import BenchModel, Coherence
 from phaser_testbed.reading.user_readings import UserReadings, as_far_as_seen
 from phaser_testbed.schedule.slots import Role, Slots
 
+_REFINEMENTS = 2
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -80,7 +82,7 @@ class Observation:
         if not as_sent or slots.mixing is None:
             f, tx = as_far_as_seen(f, tx, coherence)
         if only_pilots and coherence == "slot" and (len(roles) == 1 or (roles == Role.REFERENCE).any()):
-            r, coherence = _restore_phases(r, roles), "full"
+            r, coherence = _restore_phases(w, r, roles), "full"
         if only_pilots and (roles == Role.PILOT).any():
             w = w * (roles == Role.PILOT)[..., None]
         if slots.mixing is not None:
@@ -92,12 +94,26 @@ class Observation:
         return UserReadings(w, f, r, coherence, rx, tx, noise, cells)
 
 
-def _restore_phases(r: Array, roles: Array) -> Array:
-    """Turn each slot so that its reference reads as it did in the slot that holds both references."""
+def _restore_phases(w: Array, r: Array, roles: Array) -> Array:
+    """Turn each slot so that its reference reads as it did in the slot that holds both references.
+
+    That one slot is noisy, and the pilots read the reference elements too. So the turns are then refined until some
+    field at the elements explains all the readings best. The field is free: no direction is assumed.
+    """
     reference = roles == Role.REFERENCE
     link = reference.sum(axis=1).argmax()
-    turn = (r[:, link, None] * r.conj() * reference).sum(axis=2, keepdims=True)
-    return r * np.exp(1j * np.angle(turn))
+    r = r * np.exp(1j * np.angle((r[:, link, None] * r.conj() * reference).sum(axis=2, keepdims=True)))
+    if not reference.any():
+        return r
+
+    rows = w[0].reshape(-1, w.shape[-1])
+    unexplained = (np.eye(len(rows)) - rows @ np.linalg.pinv(rows, 1e-6)).reshape(*roles.shape, *roles.shape)
+    others = np.arange(len(roles)) != link
+    for _ in range(_REFINEMENTS):  # Gauss-Newton steps on z^H cost z, where z holds the turns
+        cost = np.einsum("bsc,sctd,btd->bst", r.conj(), unexplained, r)[:, others]
+        turns = np.linalg.pinv(cost[..., others].real, 1e-9) @ cost.sum(axis=2, keepdims=True).imag
+        r[:, others] *= np.exp(-1j * turns)
+    return r
 
 
 @dataclass(frozen=True)
