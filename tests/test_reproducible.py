@@ -58,6 +58,7 @@ def test_designs_and_tables_are_the_same_everywhere(tmp_path):
 
 
 @pytest.mark.long
-def test_the_designs_that_come_with_the_package_are_what_the_search_finds():
-    found = usual_designs.searched(10.4075e9, "adaptive")
+@pytest.mark.parametrize("experiment", [{"scheme": "adaptive"}, {"scheme": "ia", "t2": 2}])
+def test_the_designs_that_come_with_the_package_are_what_the_search_finds(experiment):
+    found = usual_designs.searched(usual_designs.phaser(10.4075e9), experiment)
     assert found and found.items() <= shipped().items(), "run benchmarks/usual_designs.py"

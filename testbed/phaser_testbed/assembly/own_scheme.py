@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.user_code import UserCode
 from phaser_testbed.design.pilots import Pilots, costs_of, plan_of
@@ -72,7 +73,7 @@ class OwnScheme(Scheme):
     def _pilots(self, given: Any, slots_so_far: int) -> Pilots:
         request, array = self._request, self._request.bench.rx.array
         if given is None:
-            raise request.refuse("gave no weights. It must yield or return W, or (W, F).")
+            raise request.refuse("gave no weights. It must yield or return W, or (W, F).", InputError)
         is_pair = isinstance(given, tuple) and len(given) == 2 and (given[1] is None or np.ndim(given[0]) > 1)
         w, f = given if is_pair else (given, None)
         keys = {"rf_chains": array.chains} | (dict(given) if isinstance(given, Mapping) else {"W": w, "F": f})
@@ -104,7 +105,7 @@ class OwnScheme(Scheme):
                     given = batches.send(answer)
                 except StopIteration:
                     if not taken:
-                        raise self._request.refuse("yielded no weights for this fix") from None
+                        raise self._request.refuse("yielded no weights for this fix", InputError) from None
                     return Conclusion()
                 plan = plan_of(self._pilots(given, taken), bench)
                 slots = plan.slots()

@@ -11,6 +11,7 @@ from phaser_testbed.design.registry import design
 from phaser_testbed.design.scheme import DesignRequest, Scheme, SchemeKind
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.bench import BenchModel
+from phaser_testbed.progress import counting
 from phaser_testbed.storage.design_cache import cached_design
 from phaser_testbed.storage.pilots import pilots_from, read_pilots
 from phaser_testbed.storage.table_file import plan_from_table
@@ -18,6 +19,7 @@ from phaser_testbed.storage.table_file import plan_from_table
 
 class _Files:
     cached = staticmethod(cached_design)
+    counting = staticmethod(counting)
     plan_of_table = staticmethod(plan_from_table)
 
     @staticmethod

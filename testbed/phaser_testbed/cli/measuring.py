@@ -27,7 +27,8 @@ def run(
 
     from phaser_drivers.remote.sockets import publishing
     from phaser_testbed.cli.junit import reporting
-    from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, FixPrinter, announced_bench, progress, say
+    from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, FixPrinter, announced_bench, say
+    from phaser_testbed.progress import progress
     from phaser_testbed.session.run import Run
     from phaser_testbed.storage.inputs import experiment_from
 

@@ -2,15 +2,12 @@
 
 import json
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from pathlib import Path
 
 import typer
 from rich.cells import cell_len
-from rich.console import Console
 
 from phaser_testbed.bench import Bench
 from phaser_testbed.cli.options import Exit
@@ -25,7 +22,6 @@ RELATIVE_TO_THE_CALIBRATION = (
     "To put that in the error bars, calibrate with --placement-std-deg."
 )
 
-_QUIET_S = 5.0
 _ENOUGH_FOR_A_SHARE = 10
 _Pair = tuple[object, object]
 
@@ -60,30 +56,6 @@ def print_columns(header: Sequence[str], rows: Iterable[Sequence[object]], left:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=False)]
         padded = [cell + gap if n < left else gap + cell for n, (cell, gap) in enumerate(zip(cells, gaps, strict=True))]
         print("  ".join(padded).rstrip())
-
-
-@contextmanager
-def progress(what: str, total: int, prints: bool = False) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the work done. Work that prints to a terminal shows its own progress."""
-    if prints and sys.stdout.isatty():
-        yield lambda _: None
-    elif sys.stderr.isatty():
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(what, total=total)
-            yield lambda count: bar.advance(task, count)
-    else:
-        done, spoke = 0, time.monotonic()
-
-        def advance(count: int) -> None:
-            nonlocal done, spoke
-            done += count
-            if time.monotonic() - spoke > _QUIET_S:
-                spoke = time.monotonic()
-                say(f"{what}: {done} of {total}")
-
-        yield advance
 
 
 class FixPrinter:

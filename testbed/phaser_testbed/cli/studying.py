@@ -25,7 +25,8 @@ def study(
     import json
     from tempfile import TemporaryDirectory
 
-    from phaser_testbed.cli.output import number, print_columns, progress, say
+    from phaser_testbed.cli.output import number, print_columns, say
+    from phaser_testbed.progress import progress
     from phaser_testbed.storage.yaml_file import load
     from phaser_testbed.studies.runner import StudyRun
     from phaser_testbed.studies.spec import Study
@@ -75,7 +76,8 @@ def paper(
 ) -> None:
     """Draw the paper's figures, and set its numbers beside ours."""
     from phaser_drivers.errors import InputError
-    from phaser_testbed.cli.output import progress, say
+    from phaser_testbed.cli.output import say
+    from phaser_testbed.progress import progress
     from phaser_testbed.storage.atomic import write_atomically
     from phaser_testbed.studies.paper import claims, convergence, paper_studies
     from phaser_testbed.studies.runner import StudyRun

@@ -10,7 +10,7 @@ from phaser_testbed.estimation.whitening import whiten
 from phaser_testbed.model.aperture import Aperture
 from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.model.bench import BenchModel, Coherence
-from phaser_testbed.quantise.beams import Beams, combiners
+from phaser_testbed.quantise.beams import combiners
 from phaser_testbed.reading.user_readings import UserReadings
 from phaser_testbed.schedule.plan import Plan
 from phaser_testbed.schedule.slots import Role
@@ -43,23 +43,30 @@ def _confuses_arrivals(bench: BenchModel, plan: Plan) -> bool:
     return twin_share(bench.rx.applied(plan.rx.codes), bench.rx.aperture, bench.coherence) > _TOLERATED_SHARE
 
 
-def _with_references(model: ArrayModel, plan: Plan) -> Plan:
-    """Split each slot in two, with one chain holding a single element throughout, and link the halves.
+def with_references(model: ArrayModel, wanted: Array) -> Array:
+    """Return (2 T2 + 1, chains, elements) weights for (T2, shifters) ones.
 
+    Each slot is split in two, with one chain holding a single element throughout, and a last slot links the halves.
     A single element has no nulls, so the reference is heard from every direction.
     """
     array = model.array
-    wanted = array.spread(plan.rx.wanted)
+    wanted = array.spread(wanted)
     link = np.zeros(wanted.shape[1:], complex)
     link[0, np.flatnonzero(array.connected[0])[-1 if array.connection == "subarray" else 0]] = 1
     link[-1, np.flatnonzero(array.connected[-1])[0 if array.connection == "subarray" else 1]] = 1
+
     first, second = wanted.copy(), np.zeros_like(wanted)
     first[:, -1], second[:, 0], second[:, -1] = link[-1], link[0], wanted[:, -1]
+    return np.concatenate([first, second, link[None]])
+
+
+def _referenced(model: ArrayModel, plan: Plan) -> Plan:
+    wanted = with_references(model, plan.rx.wanted)
     first_roles, second_roles = plan.roles.copy(), np.zeros_like(plan.roles)
     first_roles[:, -1], second_roles[:, 0], second_roles[:, -1] = Role.REFERENCE, Role.REFERENCE, plan.roles[:, -1]
-    link_roles = np.where(link.any(axis=1), Role.REFERENCE, Role.IDLE)[None]
-    rx = Beams.join([combiners(model, weights) for weights in (first, second, link[None])])
-    repaired = Plan.product(rx, plan.tx, np.concatenate([first_roles, second_roles, link_roles]).astype(np.uint8))
+    link_roles = np.where(wanted[-1:].any(axis=2), Role.REFERENCE, Role.IDLE)
+    roles = np.concatenate([first_roles, second_roles, link_roles]).astype(np.uint8)
+    repaired = Plan.product(combiners(model, wanted), plan.tx, roles)
     note = f"Slots are not mutually coherent, so references add {len(repaired.order) - len(plan.order)} captures."
     return replace(repaired, notes=(*plan.notes, note), traces=plan.traces)
 
@@ -72,7 +79,7 @@ def repair(request: DesignRequest, plan: Plan) -> Plan:
     # A reference changes with the precoder, so it restores phase for one transmit antenna only.
     for_search = request.back_projects() and bench.most_antennas == 1
     if for_search or _confuses_arrivals(bench, plan):
-        plan = _with_references(bench.rx, plan)
+        plan = _referenced(bench.rx, plan)
         if bench.most_antennas > 1:
             plan = replace(plan, roles=np.minimum(plan.roles, Role.PILOT).astype(np.uint8))
     return plan
@@ -92,15 +99,23 @@ def check_geometry(request: DesignRequest) -> None:
             )
 
 
+def _advice(weights: Array, coherence: Coherence, hardware: str) -> str:
+    if coherence != "full" and np.count_nonzero(weights, axis=-1).max() == 1:
+        return (
+            f"under '{coherence}' coherence: a single element has the same level from every direction, so only phase "
+            f"shows the angle. That needs {hardware}. With this bench, use scheme: optimized."
+        )
+    return f"under '{coherence}' coherence. Use more slots, a narrower field of view, or scheme: optimized."
+
+
 def check_plan(request: DesignRequest, plan: Plan) -> None:
     """Refuse fixed beams that leave much of the field of view ambiguous."""
-    bench = request.as_stated
-    advice = f"under '{bench.coherence}' coherence. Use more slots, a narrower field of view, or scheme: optimized."
+    bench, shared = request.as_stated, "a transmitter that shares the receiver's clocks"
     if _confuses_arrivals(bench, plan):
+        advice = _advice(bench.rx.applied(plan.rx.codes), bench.coherence, f"two coherent RF chains, or {shared}")
         raise request.refuse(f"cannot tell arrival angles apart with {len(plan.rx)} combiner(s) {advice}")
-    for model, beams, coherence in zip(bench.users, plan.tx, bench.coherences, strict=True):
+    for user, (model, beams, coherence) in enumerate(zip(bench.users, plan.tx, bench.coherences, strict=True)):
         f = model.precoder(beams.codes, beams.digital[:, 0])
-        if model.array.elements == 1 or (model.array.codebook.kind == "switch" and coherence != "full"):
-            continue
-        if twin_share(f.conj()[:, None], model.aperture, coherence) > _TOLERATED_SHARE:
+        if bench.shows_departure(user) and twin_share(f.conj()[:, None], model.aperture, coherence) > _TOLERATED_SHARE:
+            advice = _advice(f, coherence, shared) if len(f) > 1 else "at all. Raise t1."
             raise request.refuse(f"cannot tell departure angles apart with {len(beams)} precoder(s) {advice}")

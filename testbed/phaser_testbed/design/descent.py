@@ -64,3 +64,20 @@ def descend(objective: Objective, start: Array) -> Array:
             history.append((move * GRID_STEP, change))
         here, value, gradient = here + move, new_value, new_gradient
     return here.reshape(start.shape)
+
+
+def on_states(phases: Array, bits: int, improved: Callable[[Array, Array], Array], shares: Iterable[float]) -> Array:
+    """Return the phases on the states of shifters with so many bits.
+
+    Those nearest a state are fixed first, a share at a time. `improved` lets those still free make up for them.
+    """
+    state = 2 ** max(GRID_BITS - bits, 0)
+
+    def nearest_states(phases: Array) -> Array:
+        return (phases + state // 2) // state * state
+
+    for share in shares:
+        off_state = np.abs(phases - nearest_states(phases))
+        free = off_state > np.quantile(off_state, share, method="lower")
+        phases = improved(np.where(free, phases, nearest_states(phases)), free)
+    return nearest_states(phases) % 2**GRID_BITS

@@ -46,15 +46,16 @@ def design(request: DesignRequest, allow_ambiguous: bool = False, own: SchemeKin
     kind = own or SCHEMES.find(asked.scheme)
     if asked.track and not kind.tracks:
         able = " or ".join(name for name, other in SCHEMES.items() if other.tracks)
-        raise request.refuse(f"cannot track. Remove track, or use scheme: {able}.")
+        raise request.refuse(f"cannot track. Remove track, or use scheme: {able}.", InputError)
     if asked.target_std_deg and not kind.stops_at_target:
         able = " or ".join(name for name, other in SCHEMES.items() if other.stops_at_target)
-        raise request.refuse(f"cannot stop at target_std_deg. Remove it, or use scheme: {able}.")
+        raise request.refuse(f"cannot stop at target_std_deg. Remove it, or use scheme: {able}.", InputError)
     check_geometry(request)
     scheme = kind.build(request)
     scheme.estimator = asked.estimator or scheme.estimator
     if find_estimator(scheme.estimator).needs_conclusion and not scheme.concludes:
-        raise request.refuse(f"finds no angle by itself, so it cannot use estimator: {scheme.estimator}. Use ml.")
+        reason = f"finds no angle by itself, so it cannot use estimator: {scheme.estimator}. Use ml."
+        raise request.refuse(reason, InputError)
     if scheme.fixed and not allow_ambiguous:
         try:
             check_plan(request, scheme.plan)

@@ -1,11 +1,11 @@
 """The squared angle error to expect from a set of beams, and the search for phases that lower it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.design.descent import GRID_BITS, GRID_STEP, descend, least
+from phaser_testbed.design.descent import GRID_BITS, GRID_STEP, descend, least, on_states
 from phaser_testbed.model.aperture import Aperture, span_of
 from phaser_testbed.model.bench import Coherence
 
@@ -102,7 +102,7 @@ class Risk:
         picked = np.argmax(fits / np.linalg.norm(seen, axis=(0, 1)), axis=1)
         return (np.count_nonzero(self.far[truth, picked]) + 6) / _REHEARSALS  # a few cases are only chance
 
-    def _score(self, w: Array) -> float:
+    def score(self, w: Array) -> float:
         small = w.shape[-1] <= SMALL_ARRAY  # among many elements, errors average out like noise
         return self(w)[0] + (np.log(self.wrong_lobes(w)) if small else 0)
 
@@ -113,7 +113,7 @@ class Risk:
 
         The `first` slots are made to work well by themselves too.
         """
-        shape, state = (slots, *connected.shape), 2 ** max(GRID_BITS - bits, 0)
+        shape = (slots, *connected.shape)
 
         def improved(start: Array, free: Array | bool = True, early_share: float = 0) -> Array:
             def objective(phases: Array) -> tuple[float, Array]:
@@ -128,10 +128,7 @@ class Risk:
             return descend(objective, start)
 
         def score(phases: Array) -> float:
-            return self._score(connected * np.exp(1j * GRID_STEP * phases))
-
-        def nearest_states(phases: Array) -> Array:
-            return (phases + state // 2) // state * state
+            return self.score(connected * np.exp(1j * GRID_STEP * phases))
 
         phases = least((improved(rng.integers(2**GRID_BITS, size=shape)) for _ in range(starts)), score)
         early_share = _EARLY * (first < slots)
@@ -141,9 +138,5 @@ class Risk:
             phases = improved(
                 phases[least(openings.values(), lambda order: score(phases[order[:first]]))], True, early_share
             )
-        if bits <= _COARSE_BITS:  # fix the phases nearest a state first, and let the others make up for them
-            for share in (0.4, 0.7, 0.9):
-                off_state = np.abs(phases - nearest_states(phases))
-                free = off_state > np.quantile(off_state, share, method="lower")
-                phases = improved(np.where(free, phases, nearest_states(phases)), free, early_share)
-        return nearest_states(phases) % 2**GRID_BITS * connected
+        shares = (0.4, 0.7, 0.9) if bits <= _COARSE_BITS else ()
+        return on_states(phases, bits, partial(improved, early_share=early_share), shares) * connected

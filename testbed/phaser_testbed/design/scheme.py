@@ -1,6 +1,6 @@
 """What a scheme is given, what it offers, and the one loop that runs any of them."""
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import isqrt
@@ -31,11 +31,18 @@ def slot_limit(bench: BenchModel) -> int:
     return min(MAX_SLOTS, _MAX_WEIGHTS // (bench.rx.array.shifters + sum(user.array.shifters for user in bench.users)))
 
 
+class Impossible(InputError):
+    """A scheme that is rightly asked for, but that this bench or this budget cannot run. A study skips the point."""
+
+
 class DesignFiles(Protocol):
-    """The files that a design may need. Schemes do no I/O of their own."""
+    """The files and the terminal, as far as a design needs them. Schemes do no I/O of their own."""
 
     def cached(self, key: str, design: Callable[[], Array]) -> Array:
         """Return the array stored under the key, designing and storing it if there is none."""
+
+    def counting(self, what: str, total: int) -> Iterable[int]:
+        """Count as `range` does, and show the progress."""
 
     def plan_of_table(self, path: Path, bench: BenchModel) -> Plan: ...
 
@@ -69,8 +76,9 @@ class DesignRequest:
     def rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.experiment.seed, *purpose])
 
-    def refuse(self, reason: str) -> InputError:
-        return InputError(f"scheme '{self.experiment.scheme}' {reason}")
+    def refuse(self, reason: str, kind: type[InputError] = Impossible) -> InputError:
+        """Give `InputError` for a mistake that no bench or budget would mend."""
+        return kind(f"scheme '{self.experiment.scheme}' {reason}")
 
     def budget(self, default: int) -> int:
         """Return the slots for each user: t1 x t2 where the experiment gives those, else max_slots."""

@@ -42,25 +42,32 @@ def estimate(
         if find_estimator(name).search is None:
             parts.append(maximum_likelihood(some, max_paths, false_alarm))
         else:
-            posterior, searched = maximum_likelihood(some), (pilots or readings).take(block)
-            parts.append(_checked(search(searched, name, posterior), posterior, searched))
+            posterior = maximum_likelihood(some)
+            parts.append(_checked(search(some, name, (pilots or readings).take(block), posterior), posterior, some))
     paths = max(part.gain.shape[1] for part in parts)
     return Estimates.join([part.padded(paths) for part in parts])
 
 
-def search(readings: UserReadings, name: str, posterior: Estimates | None = None) -> Sines:
-    """Return the bare directions of an estimator that has a search of its own."""
-    estimator = find_estimator(name)
+def search(
+    readings: UserReadings, name: str, pilots: UserReadings | None = None, posterior: Estimates | None = None
+) -> Sines:
+    """Return the bare directions of an estimator that has a search of its own. It reads `pilots` if given."""
+    estimator, pilots = find_estimator(name), pilots or readings
     assert estimator.search is not None
     if estimator.needs_conclusion and readings.cells is None:
         raise InputError(f"estimator '{name}' needs a scheme that finds its own angle, such as sweep. Use ml.")
-    if estimator.back_projects and readings.coherence != "full":
-        readings = _with_borrowed_phases(readings, posterior or maximum_likelihood(readings))
-    return estimator.search(readings)
+    if not estimator.back_projects or (pilots.coherence == "full" and pilots.tx == readings.tx):
+        return estimator.search(pilots)
+    posterior = posterior or maximum_likelihood(readings)
+    found = estimator.search(coherent(pilots, posterior))
+    # Single antennas show a departure only in their phases, and those are the posterior's.
+    return found if pilots.tx == readings.tx else Sines(found.arrival, posterior.strongest.departure)
 
 
-def _with_borrowed_phases(readings: UserReadings, posterior: Estimates) -> UserReadings:
+def coherent(readings: UserReadings, posterior: Estimates) -> UserReadings:
     """Give slots that were taken with no reference the carrier phases of the posterior's path."""
+    if readings.coherence == "full":
+        return readings
     rows = readings.w.reshape(len(readings.w), -1, readings.rx.elements)
     model = through(readings.rx.vectors(posterior.arrival.sine[:, :1]), rows).reshape(readings.r.shape)
     b = readings.tx.vectors(np.nan_to_num(posterior.departure.sine[:, :1])).conj()

@@ -34,7 +34,10 @@ ADVICE: dict[str, str] = {
         "The error bar cannot be trusted: no path stands clear of the echoes, or the source is out of view. Check the "
         "line of sight, and run testbed doctor."
     ),
-    Flag.DEPARTURE_LOST: "Phase did not hold from slot to slot, so the departure angle was lost.",
+    Flag.DEPARTURE_LOST: (
+        "Phase did not hold from slot to slot, so the departure angle was lost. Antennas that send one at a time "
+        "must share the receiver's clocks; any other transmitter needs phase shifters."
+    ),
     Flag.CHANNEL_STEP: (
         "The phase between the two receive channels has stepped since the calibration. The angle allows for that, "
         "with a wider error bar. Check the two cables to the Pluto, and calibrate again."

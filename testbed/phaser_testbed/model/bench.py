@@ -59,6 +59,11 @@ class BenchModel:
     def level_is_unsteady(self) -> bool:
         return captures_for_a_level(self.receiver, self.bandwidth_hz) > 1
 
+    def shows_departure(self, user: int) -> bool:
+        """Return whether any pilots could. One antenna at a time shows it only in the phase from slot to slot."""
+        model = self.users[user]
+        return model.array.elements > 1 and (self.coherences[user] == "full" or not model.switched)
+
     def at(self, frequency_hz: float) -> Self:
         users = tuple(user.at(frequency_hz) for user in self.users)
         return replace(self, rx=self.rx.at(frequency_hz), users=users, frequency_hz=frequency_hz)

@@ -25,6 +25,8 @@ class Plan:
     """Algorithm 1's epsilon at each iteration, by the name of the beam."""
     mixing: Array | None = None
     """(receive beams, chains, chains), as in `Slots`."""
+    unrounded: tuple[Array, ...] = ()
+    """Each array's (beams, shifters) weights before Algorithm 1 rounded them, where its beams want the rounded ones."""
 
     @classmethod
     def product(cls, rx: Beams, tx: Sequence[Beams], roles: Array) -> "Plan":

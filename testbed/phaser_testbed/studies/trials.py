@@ -98,7 +98,7 @@ def _score(point: Point, trials: Trials) -> Array:
         else:
             back_projects = find_estimator(estimator).back_projects
             own = observation.of_user(bench, user, only_pilots=True) if back_projects else readings
-            arrival, departure = search(own, estimator)
+            arrival, departure = search(readings, estimator, own)
         aoa_deg, aod_deg = paths.aoa_deg[:, 0], paths.aod_deg[:, 0]
         true_arrival, true_departure = np.sin(np.radians(aoa_deg)), np.sin(np.radians(aod_deg))
         rx, tx = readings.rx, readings.tx

@@ -1,16 +1,19 @@
 """IA: hybrid beams whose product approximates the identity, by Ma and Qi's Algorithm 1."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.design.ambiguity import repair
-from phaser_testbed.design.descent import least
+from phaser_testbed.design.ambiguity import repair, with_references
+from phaser_testbed.design.descent import GRID_STEP, least
 from phaser_testbed.design.risk import SMALL_ARRAY, Risk
 from phaser_testbed.design.scheme import DesignRequest, Scheme, scheme
-from phaser_testbed.design.schemes.optimized import optimized_precoders
+from phaser_testbed.design.schemes.optimized import geometry_of, optimized_precoders, rounded
+from phaser_testbed.design.unitary import designed_phases, orthonormal
+from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.array import ArrayModel
 from phaser_testbed.quantise.beams import Beams
 from phaser_testbed.schedule.plan import Plan
@@ -19,6 +22,12 @@ from phaser_testbed.schedule.slots import Role
 DELTA = 1e-3
 _MAX_ITERATIONS = 200
 _DRAWS = 32
+_NEAR_ENOUGH = 0.02  # of the target's norm: about a degree in each phase
+_METHOD = "unitary 1"  # part of the cache key: change it when the design changes
+
+
+class IaOptions(Experiment):
+    unitary: Literal["designed", "random"] = "designed"
 
 
 class Hybrid(NamedTuple):
@@ -28,6 +37,8 @@ class Hybrid(NamedTuple):
     """W_R"""
     trace: Array
     """Epsilon at each iteration."""
+    unrounded: Array
+    """W_R as it would be with any gain and phase."""
 
 
 def random_unitary(size: int, rng: np.random.Generator) -> Array:
@@ -47,73 +58,115 @@ def algorithm_1(target: Array, connected: Array, bits: int, rng: np.random.Gener
     for _ in range(_MAX_ITERATIONS):
         u, _, vh = np.linalg.svd(analog @ target.conj().T, full_matrices=False)
         rotation = (u @ vh).conj().T
-        new_digital = np.sqrt(beta) * rotation
-        new_analog = connected * np.exp(1j * step * np.rint(np.angle(rotation.conj().T @ target) / step))
+        new_digital, unrounded = np.sqrt(beta) * rotation, rotation.conj().T @ target
+        new_analog = connected * np.exp(1j * step * np.rint(np.angle(unrounded) / step))
         change = np.linalg.norm(new_analog - analog) ** 2 + np.linalg.norm(new_digital - digital) ** 2
         trace.append(change / (np.linalg.norm(analog) ** 2 + np.linalg.norm(digital) ** 2))
         analog, digital = new_analog, new_digital
         if trace[-1] < delta:
             break
-    return Hybrid(digital / np.linalg.norm(digital @ analog), analog, np.array(trace))
+    return Hybrid(digital / np.linalg.norm(digital @ analog), analog, np.array(trace), connected * unrounded)
 
 
-def _hybrid(model: ArrayModel, count: int, outputs: int, rng: np.random.Generator) -> list[Hybrid]:
-    """Return `count` hybrid beams that together approximate rows of a unitary matrix."""
-    array = model.array
-    rows = random_unitary(array.elements, rng)[np.arange(count * outputs) % array.elements]
-    return [
-        algorithm_1(target, array.connected, array.codebook.phase_bits, rng)
-        for target in rows.reshape(count, outputs, -1)
-    ]
-
-
-def _draw(request: DesignRequest, side: int, count: int) -> tuple[Beams, list[Array]]:
-    """Return the combiners (side 0) or one user's precoders.
+def _random(request: DesignRequest, side: int, model: ArrayModel, count: int) -> list[Hybrid]:
+    """Return hybrid beams for rows of the paper's example, a random unitary matrix.
 
     With few elements one draw differs much from the next, and many are ambiguous, so a small
     receiver takes the best of several: nearest the identity for the paper's search, and
     of least risk otherwise.
     """
-    bench, rng = request.as_stated, request.rng(side)
-    model = bench.users[side - 1] if side else bench.rx
-    choosy = side == 0 and model.array.elements <= SMALL_ARRAY
-    draws = [_hybrid(model, count, 1 if side else model.array.chains, rng) for _ in range(_DRAWS if choosy else 1)]
-    risk = Risk(model.aperture, bench.coherence) if choosy else None
+    array, rng = model.array, request.rng(side)
+    outputs, choosy = 1 if side else array.chains, side == 0 and array.elements <= SMALL_ARRAY
+    risk = Risk(model.aperture, request.bench.coherence) if choosy and not request.back_projects() else None
 
-    def score(draw: list[Hybrid]) -> float:
-        w = np.array([beam.digital @ beam.analog for beam in draw])
-        if risk is not None and not request.back_projects():
-            return risk(w)[0]
+    def draw() -> list[Hybrid]:
+        rows = random_unitary(array.elements, rng)[np.arange(count * outputs) % array.elements]
+        targets = rows.reshape(count, outputs, -1)
+        return [algorithm_1(target, array.connected, array.codebook.phase_bits, rng) for target in targets]
+
+    def score(beams: list[Hybrid]) -> float:
+        w = np.array([beam.digital @ beam.analog for beam in beams])
         rows = w.reshape(-1, w.shape[-1])
-        return float(np.linalg.norm(rows.conj().T @ rows))
+        return float(np.linalg.norm(rows.conj().T @ rows)) if risk is None else risk(w)[0]
 
-    best = least(draws, score)
-    digital, analog = np.array([beam.digital for beam in best]), np.array([beam.analog for beam in best])
-    if side:  # the precoder is the conjugate transpose of the same problem
-        digital, analog = digital.conj(), analog.conj()
+    return least((draw() for _ in range(_DRAWS if choosy else 1)), score)
+
+
+def _nearest_run(target: Array, connected: Array, bits: int, rng: np.random.Generator) -> Hybrid:
+    """Algorithm 1 starts at random, and may stop short. Run it until it does as well as plain rounding."""
+    step = 2 * np.pi / 2**bits
+    in_use = connected if len(connected) == len(target) else True
+    plain = in_use * np.exp(1j * step * np.rint(np.angle(target) / step))
+
+    def distance(w: Array) -> float:
+        return round(float(np.linalg.norm(w / np.linalg.norm(w) - target / np.linalg.norm(target))), 8)
+
+    runs = []
+    for _ in range(_DRAWS):
+        runs.append(run := algorithm_1(target, connected, bits, rng))
+        if distance(run.digital @ run.analog) <= distance(plain) + _NEAR_ENOUGH:
+            break
+    return least(runs, lambda run: distance(run.digital @ run.analog))
+
+
+def _designed(request: DesignRequest, side: int, model: ArrayModel, count: int) -> list[Hybrid]:
+    """Return hybrid beams for rows of our own unitary matrix. The seed only starts Algorithm 1."""
+    array, aperture, bits = model.array, rounded(model.aperture), model.array.codebook.phase_bits
+    connected = np.ones((1, array.elements), bool) if side else array.connected
+    coherence = request.bench.coherences[side - 1] if side else request.bench.coherence
+    rows = min(count, array.elements)  # a transmitter that is smaller than the others repeats its precoders
+    counting = partial(request.files.counting, f"Designing IA's {'precoders' if side else 'combiners'}, once")
+    phases = request.files.cached(
+        repr((_METHOD, geometry_of(aperture, connected), rows, coherence, bits)),
+        partial(designed_phases, aperture, connected, rows, bits, coherence, counting),
+    )
+    targets, rng = orthonormal(connected * np.exp(1j * GRID_STEP * phases)), request.rng(side)
+    return [_nearest_run(targets[index % rows], array.connected, bits, rng) for index in range(count)]
+
+
+def _beams(model: ArrayModel, hybrids: list[Hybrid], transmit: bool) -> tuple[Beams, Array]:
+    """Return the beams, and their (beams, shifters) weights before rounding."""
+    digital, analog = np.array([beam.digital for beam in hybrids]), np.array([beam.analog for beam in hybrids])
+    unrounded = np.array([beam.unrounded for beam in hybrids])
+    if transmit:  # the precoder is the conjugate transpose of the same problem
+        digital, analog, unrounded = digital.conj(), analog.conj(), unrounded.conj()
         digital = digital / (np.abs(digital).max(axis=2, keepdims=True) if model.array.chains > 1 else digital)
     codes = model.quantise(analog)
-    if side == 0:  # calibration leaves each chain at a level of its own
-        applied = model.applied(codes)
-        digital = digital * (np.linalg.norm(analog, axis=2) / np.linalg.norm(applied, axis=2))[:, None]
-    return Beams(codes, model.array.gather(analog), digital), [beam.trace for beam in best]
+    if not transmit:  # calibration leaves each chain at a level of its own
+        digital = digital * (np.linalg.norm(analog, axis=2) / np.linalg.norm(model.applied(codes), axis=2))[:, None]
+    return Beams(codes, model.array.gather(analog), digital), model.array.gather(unrounded)
 
 
-@scheme("ia", about="Ma and Qi's identity approximation: fixed beams that together weigh every direction alike.")
+@scheme(
+    "ia",
+    about="Ma and Qi's identity approximation: fixed beams that together weigh every direction alike.",
+    options=IaOptions,
+)
 def ia(request: DesignRequest) -> Scheme:
     bench, (t1, t2) = request.as_stated, request.shape()
     request.check_orthogonal(t2)
-    rx, found = _draw(request, 0, t2)
-    traces = {f"combiner {index}": trace for index, trace in enumerate(found, 1)}
-    tx, notes = [], []
+    is_random = request.options(IaOptions).unitary == "random"
+    hybrids_of = partial(_random if is_random else _designed, request)
+
+    hybrids = hybrids_of(0, bench.rx, t2)
+    rx, rx_unrounded = _beams(bench.rx, hybrids, transmit=False)
+    traces = {f"combiner {index}": each.trace for index, each in enumerate(hybrids, 1)}
+    tx, tx_unrounded, notes = [], [], []
     for user, model in enumerate(bench.users, 1):
-        if model.switched or bench.coherences[user - 1] != "full":
-            tx.append(optimized_precoders(request, user - 1, t1))
-            if not model.switched:  # Algorithm 1's random phases then leave many directions with the same levels
+        if model.switched or (is_random and bench.coherences[user - 1] != "full"):
+            beams = optimized_precoders(request, user - 1, t1)
+            unrounded = beams.wanted
+            if not model.switched:  # random phases would leave many directions with the same levels
                 notes.append(f"Only magnitudes show user {user}'s departure, so its precoders are optimized for that.")
         else:
-            beams, found = _draw(request, user, t1)
-            tx.append(beams)
-            traces |= {f"user {user} precoder {index}": trace for index, trace in enumerate(found, 1)}
+            hybrids = hybrids_of(user, model, t1)
+            beams, unrounded = _beams(model, hybrids, transmit=True)
+            traces |= {f"user {user} precoder {index}": each.trace for index, each in enumerate(hybrids, 1)}
+        tx.append(beams)
+        tx_unrounded.append(unrounded)
+
     plan = Plan.product(rx, tx, np.full((t2, bench.rx.array.chains), Role.PILOT, np.uint8))
-    return Scheme(repair(request, replace(plan, traces=traces, notes=tuple(notes))))
+    repaired = repair(request, replace(plan, traces=traces, notes=tuple(notes)))
+    if len(repaired.rx) > len(rx):
+        rx_unrounded = bench.rx.array.gather(with_references(bench.rx, rx_unrounded))
+    return Scheme(replace(repaired, unrounded=(rx_unrounded, *tx_unrounded)))

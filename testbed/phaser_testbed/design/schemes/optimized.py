@@ -20,7 +20,7 @@ _MAX_WORK = 2**22  # directions squared x groups; beyond it random phases are ne
 _METHOD = 2  # part of the cache key: raise it when the search changes
 
 
-def _rounded(aperture: Aperture) -> Aperture:
+def rounded(aperture: Aperture) -> Aperture:
     """Return the array with its spacing rounded up to 0.01 wavelengths, so that near frequencies share their beams.
 
     That only stretches the field of view a little.
@@ -33,10 +33,16 @@ def _rounded(aperture: Aperture) -> Aperture:
     return replace(aperture, spacing=abs(aperture.spacing) if has_grating_lobes else spacing, span=(low, high))
 
 
+def geometry_of(aperture: Aperture, connected: Array) -> tuple[object, ...]:
+    """Return what a stored design's key says of the array."""
+    view = [round(sine, 6) for sine in aperture.span]
+    return aperture.spacing, view, aperture.measured, connected.shape, int(connected.sum())
+
+
 def _design(
     request: DesignRequest, model: ArrayModel, connected: Array, slots: int, first: int, coherence: Coherence
 ) -> Array:
-    aperture, bits = _rounded(model.aperture), model.array.codebook.phase_bits
+    aperture, bits = rounded(model.aperture), model.array.codebook.phase_bits
     if first < slots:  # an opening only has to find the right lobe, and aimed beams bring the precision
         aperture = aperture.widened(GUARDED_SINE)
     groups = {"full": 1, "slot": slots, "power": slots * len(connected)}[coherence]
@@ -48,9 +54,7 @@ def _design(
     def design() -> Array:
         return Risk(aperture, coherence).minimise(connected, slots, first, bits, 32 if work < 2**15 else 2, rng)
 
-    view = [round(sine, 6) for sine in aperture.span]
-    geometry = (aperture.spacing, view, aperture.measured, connected.shape, int(connected.sum()))
-    key = repr((_METHOD, geometry, slots, first, coherence, bits, request.experiment.seed))
+    key = repr((_METHOD, geometry_of(aperture, connected), slots, first, coherence, bits, request.experiment.seed))
     return connected * np.exp(1j * GRID_STEP * request.files.cached(key, design))
 
 
