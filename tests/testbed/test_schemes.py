@@ -57,7 +57,7 @@ def test_the_papers_schemes_at_any_size(scheme, receiver, transmitter, users):
 def test_algorithm_1_approaches_its_target_on_the_phase_grid():
     rng = np.random.default_rng(0)
     target = random_unitary(64, rng)[:4]
-    digital, analog, trace = algorithm_1(target, np.ones((4, 64), bool), 6, rng)
+    digital, analog, trace, _ = algorithm_1(target, np.ones((4, 64), bool), 6, rng)
     assert np.allclose(analog**64, 1) and trace[-1] < 1e-3 <= trace[:-1].min()
     assert np.allclose(digital @ digital.conj().T / np.linalg.norm(digital) ** 2, np.eye(4) / 4)
     assert abs(np.vdot(digital @ analog, target)) / 2 > 0.85  # phases alone keep 0.886 of a Gaussian; chance, 0.06
@@ -228,3 +228,40 @@ def test_tracking_follows_and_reacquires():
 def test_no_target_of_algorithm_1_is_a_narrow_beam():
     gains = np.abs(np.fft.fft(random_unitary(64, np.random.default_rng(0)), 256)) ** 2
     assert gains.max() < 14  # noise-like rows pass 14 about once in a hundred matrices; a beam has up to 64
+
+
+TRANSMIT_ARRAY = {"transmitters": [{"driver": "sim"}], "scene": {"snr_db": 35}}
+
+
+def test_czo_on_a_transmitter_with_its_own_clock_keeps_its_diagonal():
+    model, scheme = design(TRANSMIT_ARRAY, scheme="czo", t1=3)
+    f = model.users[0].precoder(scheme.plan.tx[0].codes, scheme.plan.tx[0].digital[:, 0]).T
+    assert f @ f.conj().T / 5 == pytest.approx(np.diag([1, 1, 1, 0, 0, 0, 0, 0]), abs=0.02)
+    assert "5 beams in place of one element at a time" in scheme.plan.notes[0]
+
+
+@pytest.mark.parametrize(
+    "transmitter", [{"driver": "sim"}, {"driver": "sim", "clock": "shared"}, {"driver": "phaser-out"}]
+)
+@pytest.mark.parametrize(
+    "experiment", [{"scheme": "sweep"}, *({"scheme": name, "estimator": "trichotomy"} for name in ("ia", "szo", "czo"))]
+)
+def test_schemes_find_both_angles_with_any_transmitter(experiment, transmitter):
+    sources = [{"aoa_deg": -31, "aod_deg": 24}]
+    (user,) = measure(experiment, {"transmitters": [transmitter], "scene": {"snr_db": 35, "sources": sources}})
+    assert [user.aoa_deg, user.aod_deg] == pytest.approx([-31, 24], abs=2.5) and not user.flags
+
+
+def test_a_sweep_serves_users_of_every_kind_within_its_budget():
+    transmitters = [{"driver": "sim"}, {"driver": "external", "frequency_hz": 10.4105e9}, {"driver": "sim"}]
+    with Session(
+        {"scheme": "sweep", "max_slots": 100}, bench=TRANSMIT_ARRAY | {"transmitters": transmitters}
+    ) as session:
+        fix = session.measure()
+    assert fix.captures == 150  # 50 shared, and 50 for each array
+    assert [user.aod_deg for user in fix.users] == pytest.approx([-12, None, -40], abs=3)
+
+
+def test_single_elements_without_phase_are_refused_with_the_hardware_that_they_need():
+    with pytest.raises(InputError, match="two coherent RF chains, or a transmitter that shares"):
+        design({"receiver": {"driver": "sim", "rf_chains": 1}}, scheme="czo")
