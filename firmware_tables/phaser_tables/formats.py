@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from phaser_drivers.errors import InputError, suggest
+from phaser_drivers.errors import InputError
 from phaser_drivers.text_files import decode, read_bytes
 from phaser_tables import header, image, listing, memory, phasetable, spi
 from phaser_tables.table import Table
@@ -20,14 +20,8 @@ MOST_SETTINGS = dict.fromkeys(FORMATS, 2**21) | dict.fromkeys(WITH_WEIGHTS, 2**1
 _MOST_BYTES = 2**26 + 2**24
 
 
-def check_format(format_name: str) -> None:
-    if format_name not in FORMATS:
-        raise InputError(f"there is no format '{format_name}'. {suggest(format_name, FORMATS)}")
-
-
 def render(table: Table, format_name: str, bank: str | None = None) -> bytes:
     """Return the file's bytes. Formats that hold one array take the named bank, or else the first."""
-    check_format(format_name)
     if bank is not None or format_name in _ONE_BANK:
         table = Table((table.bank(bank) if bank else table.banks[0],), table.order, table.provenance)
     if format_name == "bin":

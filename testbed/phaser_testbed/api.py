@@ -17,7 +17,8 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.calibration import measure
 from phaser_testbed.calibration.positioning import Positioner
 from phaser_testbed.calibration.survey import run_survey
-from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table
+from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table, planned_matrices
+from phaser_testbed.firmware.matrices import Matrices
 from phaser_testbed.fixes.expectations import Tally
 from phaser_testbed.fixes.fix import Fix, PathEstimate, UserEstimate
 from phaser_testbed.instrument import scanning
@@ -54,6 +55,7 @@ __all__ = [
     "figures",
     "iq",
     "pattern",
+    "plan",
     "scan",
     "start",
     "steer",
@@ -140,6 +142,12 @@ class Session:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         self._run.close(error)
+
+
+@_in_python
+def plan(experiment: Given = None, *, bench: Given = None, user: int = 0) -> Matrices:
+    """Return W_R, W_B and one user's F_R and F_B, as the shifters will make them. No radio is touched."""
+    return planned_matrices(bench_from(bench), experiment_from(experiment), user)
 
 
 @_in_python

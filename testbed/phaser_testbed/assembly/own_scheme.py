@@ -110,4 +110,4 @@ class OwnScheme(Scheme):
                 plan = plan_of(self._pilots(given, taken), bench)
                 slots = plan.slots()
                 seen = Observation(slots, (yield slots)).of_user(bench, 0, as_sent=True)
-                answer, taken = Measurements.of(seen, asked, t1=len(plan.tx[0])), taken + len(slots)
+                answer, taken = Measurements.of(seen, asked, t1=plan.t1), taken + len(slots)

@@ -28,9 +28,15 @@ class Pilots:
     """(T1, chains, transmit elements): F_R, or F on one chain."""
     feeds: Array | None = None
     """(T1, chains): F_B 1."""
+    order: Array | None = None
+    """(slots, 2): each slot's combiner and precoder. None is all T1 x T2 pairs."""
+    references: Array | None = None
+    """(T2, rows in a slot): the rows that only serve as phase references."""
 
     @property
     def slots(self) -> int:
+        if self.order is not None:
+            return len(self.order)
         return len(self.rows) * (1 if self.columns is None else len(self.columns))
 
     def refuse(self, reason: str) -> InputError:
@@ -162,4 +168,8 @@ def plan_of(pilots: Pilots, bench: BenchModel) -> Plan:
         raise pilots.refuse("has an F, but no transmitter of this bench has an array. Leave F out.")
     rx, mixing = _receiving(pilots, bench.rx)
     tx = [_sending(pilots, model, user) for user, model in enumerate(bench.users)]
-    return replace(Plan.product(rx, tx, roles_of(bench.rx, rx.codes, Role.PILOT)), mixing=mixing)
+    roles = roles_of(bench.rx, rx.codes, Role.PILOT)
+    if pilots.references is not None and pilots.references.any():
+        roles[pilots.references] = Role.REFERENCE
+    plan = Plan.product(rx, tx, roles)
+    return replace(plan, order=plan.order if pilots.order is None else pilots.order, mixing=mixing)

@@ -95,9 +95,9 @@ class SearchError:
         The gradient holds for changes of phase, which leave each row's power as it is.
         """
         rows = w.reshape(-1, w.shape[-1])
-        parts = self._near(rows), self._lost(rows), self._skew(rows)
-        error, gradient = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        return float(np.log(error)), (gradient / error).reshape(w.shape)
+        (near, by_near), (lost, by_lost), (skew, by_skew) = self._near(rows), self._lost(rows), self._skew(rows)
+        error = near + lost + skew
+        return float(np.log(error)), ((by_near + by_lost + by_skew) / error).reshape(w.shape)
 
 
 def orthonormal(w: Array) -> Array:

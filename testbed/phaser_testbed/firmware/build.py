@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from phaser_drivers.codebook import ADAR1000
-from phaser_drivers.errors import InputError
-from phaser_tables.formats import MOST_SETTINGS, ONLY_SHIFTERS, WITH_WEIGHTS, check_format, render
+from phaser_drivers.errors import InputError, suggest
+from phaser_tables.formats import FORMATS, MOST_SETTINGS, ONLY_SHIFTERS, WITH_WEIGHTS, render
 from phaser_tables.spi import beyond_beam_ram
 from phaser_tables.table import Table, as_words
 from phaser_testbed.assembly.radios import NO_RECEIVER
@@ -22,9 +22,11 @@ from phaser_testbed.experiment import MAX_SLOTS, Experiment
 from phaser_testbed.firmware import steering
 from phaser_testbed.firmware.banks import bank_of, joined, warn_of_lost_mixing
 from phaser_testbed.firmware.boards import Board, Boards, boards_of, transmitting
+from phaser_testbed.firmware.matrices import Matrices, matrices_of
+from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.quantise.beams import Beams, single_beams
 from phaser_testbed.schedule.plan import Plan
-from phaser_testbed.storage.arrays import holds_arrays, read_arrays
+from phaser_testbed.storage.arrays import ARRAY_FORMATS, holds_arrays, read_arrays, write_arrays
 from phaser_testbed.storage.atomic import write_atomically
 from phaser_testbed.storage.outputs import check_output
 from phaser_testbed.storage.pilots import PILOT_KEYS, read_pilots
@@ -67,7 +69,14 @@ class Export:
         return azimuths_deg, [0] if self.elevations_deg is None else self.elevations_deg
 
     def check(self) -> None:
-        check_format(self.format)
+        if self.format not in (formats := (*FORMATS, *ARRAY_FORMATS)):
+            raise InputError(f"there is no format '{self.format}'. {suggest(self.format, formats)}")
+        is_for_firmware = self.steers or self.weights or self.in_shifters or len(self.frequencies_hz) > 1
+        if self.format in ARRAY_FORMATS and is_for_firmware:
+            raise InputError(
+                f"{self.format} holds an experiment's matrices at one frequency. For --angles, --weights, "
+                "--in-shifters or several frequencies, use csv or json."
+            )
         if (self.steers and self.weights is not None) or ((self.taper or self.elevation_taper) and not self.steers):
             raise InputError("give either --angles, with --taper if you like, or --weights")
         if self.values is not None and (self.weights is None or self.values not in UNITS):
@@ -85,13 +94,22 @@ class Export:
             )
 
 
-def planned(boards: Boards, experiment: Experiment) -> Scheme:
+def _as_designed(boards: Boards, experiment: Experiment) -> BenchModel:
     if "rx" not in boards.by_name:
         raise InputError(f"{NO_RECEIVER} For a table without one, give --angles or --weights.")
     if experiment.scheme == "table":  # it holds every row
-        return scheme_for(boards.model, experiment)
+        return boards.model
     rx, *users = (board.one_row for board in boards.by_name.values())
-    return scheme_for(replace(boards.model, rx=rx, users=tuple(users)), experiment)
+    return replace(boards.model, rx=rx, users=tuple(users))
+
+
+def planned(boards: Boards, experiment: Experiment) -> Scheme:
+    return scheme_for(_as_designed(boards, experiment), experiment)
+
+
+def planned_matrices(bench: Bench, experiment: Experiment, user: int) -> Matrices:
+    boards = boards_of(bench, experiment)
+    return matrices_of(planned(boards, experiment).plan, _as_designed(boards, experiment), user)
 
 
 def table_of(plan: Plan, boards: Boards, asked: Export) -> Table:
@@ -152,12 +170,17 @@ def _own_weights(boards: Boards, board: Board, asked: Export, path: Path) -> Tab
     return _of_one_board(board, [single_beams(board.model, rows)], asked, origin)
 
 
-def _experiment(boards: Boards, experiment: Experiment, asked: Export) -> Table:
+def _exportable(boards: Boards, experiment: Experiment) -> Scheme:
     scheme = planned(boards, experiment)
     if not scheme.is_exportable():
         raise InputError(
             f"scheme '{experiment.scheme}' chooses its beams during a run, so it has no table. Use scheme: optimized."
         )
+    return scheme
+
+
+def _experiment(boards: Boards, experiment: Experiment, asked: Export) -> Table:
+    scheme = _exportable(boards, experiment)
     said = ", ".join(filter(None, [experiment.name, f"scheme {experiment.scheme}", f"seed {experiment.seed}"]))
     return replace(table_of(scheme.plan, boards, asked), provenance={"experiment": said})
 
@@ -226,6 +249,18 @@ def _say_what_is_lost(table: Table, asked: Export) -> None:
             )  # fmt: skip
 
 
+def _export_matrices(bench: Bench, experiment: Experiment, asked: Export, out: Path) -> None:
+    boards = boards_of(bench, experiment, next(iter(asked.frequencies_hz), None), asked.calibrated)
+    scheme, board = _exportable(boards, experiment), boards.array(asked.bank)
+    if not board.transmits:
+        board = next((each for each in boards.arrays if each.transmits), boards.by_name["tx1"])
+    if not scheme.fixed:
+        _log.warning("This scheme chooses its slots during a run. The file holds its beams, and not that choice.")
+    user = list(boards.by_name).index(board.name) - 1
+    plan = scheme.plan if scheme.fixed else replace(scheme.plan, order=scheme.plan.order[:0])
+    write_arrays(out, matrices_of(plan, _as_designed(boards, experiment), user).arrays(), asked.format)
+
+
 def export_table(bench: Bench, experiment: Experiment, asked: Export, out: Path) -> None:
     format_name, bank, values = (
         asked.format.lower(),
@@ -246,6 +281,8 @@ def export_table(bench: Bench, experiment: Experiment, asked: Export, out: Path)
         pilots_file if isinstance(pilots_file, Path) else None,
     )
     check_output(out, *inputs)
+    if format_name in ARRAY_FORMATS:
+        return _export_matrices(bench, experiment, asked, out)
     table = build_table(bench, experiment, asked)
     write_atomically(out, render(table, format_name, bank))
     if format_name != "phasetable":

@@ -33,6 +33,19 @@ class Plan:
         """Return the paper's T1 x T2 slots: combiners in the outer loop, precoders in the inner."""
         return cls(rx, tuple(tx), roles, np.argwhere(np.ones((len(rx), len(tx[0])))))
 
+    @property
+    def t1(self) -> int | None:
+        """Return the number of precoders, if every combiner meets each of them in turn."""
+        every_pair = np.argwhere(np.ones((len(self.rx), len(self.tx[0]))))
+        return len(self.tx[0]) if np.array_equal(self.order, every_pair) else None
+
+    def before_rounding(self) -> "Plan":
+        """Return the plan with the weights that were first wanted, to show what quantising cost."""
+        if not self.unrounded:
+            return self
+        rx, *tx = (replace(beams, wanted=w) for beams, w in zip((self.rx, *self.tx), self.unrounded, strict=True))
+        return replace(self, rx=rx, tx=tuple(tx))
+
     def slots(self) -> Slots:
         rx, tx = self.order.T
         slots = Slots.of(self.rx[rx[None]], [beams[tx[None]] for beams in self.tx], self.roles[rx])

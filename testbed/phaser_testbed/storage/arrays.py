@@ -1,7 +1,8 @@
 """Named arrays from .npz, .npy and .mat files. Sizes are checked first, and nothing is unpickled."""
 
+import io
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -12,8 +13,10 @@ import numpy as np
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.text_files import key_of
+from phaser_testbed.storage.atomic import write_atomically
 from phaser_testbed.storage.matlab import read_mat
 
+ARRAY_FORMATS = ("npz", "mat")
 MAX_VALUES = 2**25
 _MAX_BYTES = 16 * MAX_VALUES + 2**20
 _OCTAVE_STARTS = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")
@@ -119,3 +122,15 @@ def complex_array(path: Path | str, name: str, value: Array, missing: bool = Fal
             f"{path}: {name}{place} is {value[bad].flat[0]}. Every value must be finite, and under {largest:.0e}."
         )
     return numbers
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Array], format_name: str) -> None:
+    content = io.BytesIO()
+    if format_name == "npz":
+        np.savez(content, **arrays)  # type: ignore[arg-type]
+    else:
+        from scipy.io import savemat
+
+        # MATLAB's integers do not mix with its doubles.
+        savemat(content, {name: value * 1.0 if value.dtype.kind == "i" else value for name, value in arrays.items()})
+    write_atomically(path, content.getvalue())

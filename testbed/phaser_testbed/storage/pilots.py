@@ -16,7 +16,9 @@ from phaser_testbed.storage.arrays import MAX_VALUES, complex_array, holds_array
 from phaser_testbed.storage.measurements import MEASUREMENT_KEYS
 from phaser_testbed.storage.weights import read_weights
 
-_NAMES = {"w": "W", "f": "F", "w_r": "W_R", "w_b": "W_B", "f_r": "F_R", "f_b": "F_B", "rf_chains": "rf_chains"}
+_NAMES = {"w": "W", "f": "F", "w_r": "W_R", "w_b": "W_B", "f_r": "F_R", "f_b": "F_B", "rf_chains": "rf_chains"} | {
+    "slot_order": "slot_order", "reference_rows": "reference_rows",
+}  # fmt: skip
 _SPELLINGS = {"weights": "w", "wr": "w_r", "wb": "w_b", "fr": "f_r", "fb": "f_b", "rfchains": "rf_chains"} | {
     "w_rf": "w_r", "w_bb": "w_b", "f_rf": "f_r", "f_bb": "f_b",
 }  # fmt: skip
@@ -105,6 +107,16 @@ def _columns(source: str, found: dict[str, Array]) -> tuple[Array, Array] | tupl
     raise InputError(f"{source}: F is {f.shape}. Give M_A x T1, or an F_R of T1 x M_A x chains.")
 
 
+def _order(source: str, given: Array, combiners: int, columns: Array | None) -> Array:
+    counts = (combiners, 1 if columns is None else len(columns))
+    if given.shape[1:] != (2,) or not all(np.isin(given[:, end], range(counts[end])).all() for end in (0, 1)):
+        raise InputError(
+            f"{source}: slot_order needs a row for each slot, with a combiner from 0 to {counts[0] - 1} and a "
+            f"precoder from 0 to {counts[1] - 1}"
+        )
+    return given.real.astype(int)
+
+
 def pilots_from(source: str, given: Mapping[str, Any], elements: int, chains: int) -> Pilots:
     """`elements` and `chains` are the receiver's. They only settle what a shape leaves open."""
     found = _matrices(source, given)
@@ -122,7 +134,12 @@ def pilots_from(source: str, given: Mapping[str, Any], elements: int, chains: in
         raise InputError(f"{source}: W is {rows.shape}, which does not divide into slots of {per_slot} rows")
     rows = rows.reshape(-1, per_slot, elements)
     digital = _digital(source, found["w_b"], len(rows), per_slot) if "w_b" in found else None
-    return Pilots(source, rows, digital, *_columns(source, found))
+    columns, feeds = _columns(source, found)
+    order = _order(source, found["slot_order"], len(rows), columns) if "slot_order" in found else None
+    references = found.get("reference_rows", np.zeros(rows.shape[:2])) != 0
+    if references.size != len(rows) * per_slot or (references.any() and per_slot != chains):
+        raise InputError(f"{source}: reference_rows needs a 0 or a 1 for each row of W, and {chains} rows in a slot")
+    return Pilots(source, rows, digital, columns, feeds, order, references.reshape(len(rows), per_slot))
 
 
 def _is_one_real_table(arrays: dict[str, Array]) -> bool:
