@@ -7,19 +7,37 @@ from typing import Annotated
 from typer import Argument, Option
 
 from phaser_drivers.errors import InputError
-from phaser_testbed.cli.options import ANGLES_HELP, BenchFile, Seed, TaperName, parse_angles
+from phaser_testbed.cli.options import (
+    ANGLES_HELP,
+    T1,
+    T2,
+    BenchFile,
+    EstimatorName,
+    MaxSlots,
+    SchemeName,
+    Seed,
+    TaperName,
+    parse_angles,
+)
 
 _MOST_ANGLES = 2**16 - 1
 _WIDEST_FACT = 200
 
 
 def export(
-    format_name: Annotated[str, Option("--format", help="c, spi, bin, mem, coe, csv, json or phasetable.")],
+    format_name: Annotated[
+        str, Option("--format", help="c, spi, bin, mem, coe, csv, json or phasetable; npz or mat for W and F.")
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="The table to write.")],
     experiment: Annotated[
         Path | None, Argument(help="Experiment file. Default: scheme optimized.", show_default=False)
     ] = None,
     bench: BenchFile = None,
+    scheme: SchemeName = None,
+    estimator: EstimatorName = None,
+    t1: T1 = None,
+    t2: T2 = None,
+    max_slots: MaxSlots = None,
     angles: Annotated[str | None, Option(help=f"Export a steering table. {ANGLES_HELP}")] = None,
     elevations: Annotated[str | None, Option(help="A planar board's elevations, given like --angles.")] = None,
     taper: TaperName = None,
@@ -61,7 +79,10 @@ def export(
     from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table
     from phaser_testbed.storage.inputs import experiment_from, frequencies_from
 
-    settings, asked = announced_bench(bench), experiment_from(experiment or USUAL_EXPERIMENT).seeded(seed)
+    settings = announced_bench(bench)
+    asked = experiment_from(
+        experiment or USUAL_EXPERIMENT, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots
+    ).seeded(seed)
     angles_deg, elevations_deg = (
         None if text is None else parse_angles(text, _MOST_ANGLES) for text in (angles, elevations)
     )

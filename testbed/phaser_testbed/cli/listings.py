@@ -12,7 +12,7 @@ from phaser_testbed.firmware.inspection import is_summed, peaks_of
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.storage.calibration_file import Calibration
 
-_MOST_SHIFTERS = 16
+_CODES_A_LINE = 16
 _MOST_WEIGHTS_ANALYSED = 2**20
 
 
@@ -20,9 +20,11 @@ def _code(phase: int, gain: int, attenuated: bool, enabled: bool) -> str:
     return f"{phase:>3}/{gain}{'a' if attenuated else ''}".ljust(7) if enabled else "  off  "
 
 
-def _codes(state: Array) -> str:
-    shown = " ".join(_code(*code) for code in state[:_MOST_SHIFTERS].tolist())
-    return f"{shown} ..." if len(state) > _MOST_SHIFTERS else shown
+def _codes(state: Array, every_code: bool) -> list[str]:
+    """Return a beam's codes, in as many lines as they take, or in one."""
+    codes = [_code(*code) for code in state[: None if every_code else _CODES_A_LINE + 1].tolist()]
+    lines = [" ".join(codes[start : start + _CODES_A_LINE]) for start in range(0, len(codes), _CODES_A_LINE)]
+    return lines if every_code or len(lines) == 1 else [f"{lines[0]} ..."]
 
 
 def _cost(bank: Bank, position: int) -> list[str]:
@@ -61,17 +63,18 @@ def _pointing(table: Table, bank: Bank, positions: Array) -> dict[str, list[str]
     return columns
 
 
-def print_beams(table: Table, only: Sequence[int] = (), with_pointing: bool = False) -> None:
+def print_beams(table: Table, only: Sequence[int] = (), with_pointing: bool = False, every_code: bool = False) -> None:
     for bank in table.banks:
         size = f"{bank.rows} x {bank.elements // bank.rows}" if bank.rows > 1 else bank.elements
         print(f"\nBank {bank.name}: {size} elements, {bank.chains} RF chain(s), {bank.kind} shifters")
         if not len(positions := np.array([n for n in only or range(len(bank.codes)) if n < len(bank.codes)])):
             continue
         slots, pointing = _slots_of(table, bank), _pointing(table, bank, positions) if with_pointing else {}
-        rows = [
-            [position, slots[position] or "-", _codes(bank.codes[position]), *_cost(bank, position), *where]
-            for position, *where in zip(positions, *pointing.values(), strict=True)
-        ]
+        rows = []
+        for position, *where in zip(positions, *pointing.values(), strict=True):
+            first, *further = _codes(bank.codes[position], every_code)
+            rows.append([position, slots[position] or "-", first, *_cost(bank, position), *where])
+            rows += [["", "", line] for line in further]
         codes = "phase/gain code of each shifter (a: attenuated)"
         print_columns(["beam", "slots", codes, "error deg", "error dB", *pointing], rows, left=3)
 
@@ -85,7 +88,7 @@ def print_plan(name: str, scheme: Scheme, bench: BenchModel, table: Table) -> No
     print(f"Designed for {bench.frequency_hz / 1e9:.4f} GHz, {calibration} calibration.")
     for note in (*scheme.warnings, *plan.notes):
         print(note)
-    print_beams(table)
+    print_beams(table, every_code=True)
     print("\nThe errors are what quantising cost, RMS over a beam's shifters.")
     if plan.traces:
         print()

@@ -35,6 +35,16 @@ Seed = Annotated[
         help="Random seed for the beams and the simulated scene. Overrides the seeds in the files.",
     ),
 ]
+SchemeName = Annotated[
+    str | None,
+    Option(metavar="NAME", help="ia, szo, czo, adaptive, ... or FILE.py:FUNCTION. Replaces the experiment's."),
+]
+EstimatorName = Annotated[
+    str | None, Option(metavar="NAME", help="ml, trichotomy (the paper's Algorithm 2), ... or FILE.py:FUNCTION.")
+]
+T1 = Annotated[int | None, Option("--t1", metavar="N", help="The number of precoders.")]
+T2 = Annotated[int | None, Option("--t2", metavar="N", help="The number of combiners.")]
+MaxSlots = Annotated[int | None, Option(metavar="N", help="The slots for each user.")]
 Key = Annotated[
     Path | None, Option(help="This machine's .key_secret file. Needed to listen on a non-loopback address.")
 ]

@@ -7,12 +7,28 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from phaser_drivers.errors import InputError
-from phaser_testbed.cli.options import Allow, BenchFile, ExperimentFile, Key, Seed
+from phaser_testbed.cli.options import (
+    T1,
+    T2,
+    Allow,
+    BenchFile,
+    EstimatorName,
+    ExperimentFile,
+    Key,
+    MaxSlots,
+    SchemeName,
+    Seed,
+)
 
 
 def live(
     experiment: ExperimentFile = None,
     bench: BenchFile = None,
+    scheme: SchemeName = None,
+    estimator: EstimatorName = None,
+    t1: T1 = None,
+    t2: T2 = None,
+    max_slots: MaxSlots = None,
     port: Annotated[int, Option(min=0, max=65535, help="The port on 127.0.0.1; 0 picks a free one.")] = 8750,
     out: Annotated[Path, Option(metavar="DIR", help="Where the Record button puts recordings.")] = Path("results"),
     rate: Annotated[float, Option(min=0.1, max=100, help="The most fixes a second.")] = 10,
@@ -23,7 +39,8 @@ def live(
     from phaser_testbed.views.live_server import LiveServer
     from phaser_testbed.views.live_state import LiveState
 
-    settings, asked = announced_bench(bench), experiment_from(experiment)
+    settings = announced_bench(bench)
+    asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
     with (
         LiveServer(port) as server,
         closing(LiveState(settings, asked, out, rate)) as state,

@@ -55,8 +55,15 @@ def settings_from(model: type[M], given: Given, name: str) -> M:
     return load(model, _path(name, given))
 
 
-def experiment_from(given: Given) -> Experiment:
-    return settings_from(FullExperiment, given, "experiment")
+def experiment_from(given: Given, **options: Any) -> Experiment:
+    """`options` are keys from the command line. Those that are not None replace the experiment's own."""
+    experiment = settings_from(FullExperiment, given, "experiment")
+    if not (options := {key: value for key, value in options.items() if value is not None}):
+        return experiment
+    keys = {key: getattr(experiment, key) for key in experiment.model_fields_set}
+    if "scheme" in options:  # these two name the file of the scheme of the same name
+        keys = {key: keys[key] for key in keys.keys() - ({"weights", "table"} - {plain(options["scheme"])})}
+    return anchored(validate(FullExperiment, keys | options, "the command line"), Path())
 
 
 class _Frequencies(Settings):
