@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar
 
 from phaser_drivers.radio import Receiver, ReceiverInfo, Simulation, Transmitter, TransmitterInfo
 from phaser_drivers.registry import Registry
-from phaser_drivers.settings import Settings
+from phaser_drivers.settings import Angle, Settings
 
 
 class _Closable(Protocol):
@@ -70,6 +70,10 @@ class RadioSettings(Settings):
 
 
 class TransmitterSettings(RadioSettings):
+    true_aoa_deg: Angle | None = None
+    true_aod_deg: Angle | None = None
+    """Where it stands, as the user says. Only the report of errors may look."""
+
     real: ClassVar[bool] = True
     """Whether it can be opened beside a real receiver."""
     can_be_simulated: ClassVar[bool] = False

@@ -85,9 +85,9 @@ class TransmitterInfo:
 
 @dataclass(frozen=True)
 class Truth:
-    """Where a simulated user really is. Only the report of errors may look."""
+    """Where a user really is, as far as that is known. Only the report of errors may look."""
 
-    aoa_deg: float
+    aoa_deg: float | None
     aod_deg: float | None
 
 
@@ -169,6 +169,9 @@ class Simulation(Protocol):
 
     def turn(self, user: int, aod_deg: float) -> None:
         """Hold a user at a departure angle."""
+
+    def channels(self) -> list[Array]:
+        """Return each user's H now, in the units of readings at 0 dB of receive gain. Empty if that is out of reach."""
 
 
 class Description(NamedTuple):

@@ -9,7 +9,7 @@ from phaser_drivers.ndarray import Array
 from phaser_sim.board import complex_normal
 from phaser_sim.settings import Placement, SceneSettings, Source
 
-_PAPER_PATHS = 3
+PAPER_PATHS = 3
 _PAPER_SCATTER = 0.1  # RMS gain of the paper's two scattered paths
 
 
@@ -87,8 +87,8 @@ def draw_paths(scene: SceneSettings, source: Source, trials: int, rng: np.random
         gain.append(gain[0] * 10 ** (echo.gain_db / 20) * np.exp(1j * np.radians(phase_deg)))
     scale = source.present * 10 ** (source.gain_db / 20)
     if scene.channel == "paper":
-        scale /= np.sqrt(_PAPER_PATHS)
-        for _ in range(_PAPER_PATHS - 1):
+        scale /= np.sqrt(PAPER_PATHS)
+        for _ in range(PAPER_PATHS - 1):
             aoa.append(_angles(None, scene, trials, rng))
             aod.append(_angles(None, scene, trials, rng))
             gain.append(_PAPER_SCATTER * complex_normal(rng, (trials,)))

@@ -93,6 +93,13 @@ class Scene:
         self._held[user]["aod_deg"] = aod_deg
         self._draw()
 
+    def channels(self) -> list[Array]:
+        level = 10 ** ((_NOISE_DBFS + self.snr_db) / 20) / np.sqrt(self.world.receiver.samples)
+        return [
+            level * emitter.board.element_amplitude * propagation.field(np.eye(user.array.elements)[None])[0].T
+            for user, emitter, propagation in zip(self.world.users, self.emitters, self.propagations, strict=False)
+        ]
+
     def sample(self, weights: Array, center_hz: float, gain_db: float, samples: int, rate_hz: float) -> Array:
         """Return the (chains, samples) RF envelope at the ADC, through the true (chains, elements) weights."""
         world, errors, rng = self.world, self.world.errors, self._rng

@@ -168,3 +168,7 @@ class RemoteSimulation:
         truths = self.advance()
         if user >= len(truths) or truths[user].aod_deg != aod_deg:
             raise InputError(f"a node cannot turn a simulated transmitter: set aod_deg: {aod_deg:g} in its scene")
+
+    def channels(self) -> list[Array]:
+        """Protocol 1 does not carry them."""
+        return []

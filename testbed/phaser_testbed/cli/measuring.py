@@ -5,12 +5,29 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from phaser_testbed.cli.options import Allow, BenchFile, ExperimentFile, Json, Key, Seed
+from phaser_testbed.cli.options import (
+    T1,
+    T2,
+    Allow,
+    BenchFile,
+    EstimatorName,
+    ExperimentFile,
+    Json,
+    Key,
+    MaxSlots,
+    SchemeName,
+    Seed,
+)
 
 
 def run(
     experiment: ExperimentFile = None,
     bench: BenchFile = None,
+    scheme: SchemeName = None,
+    estimator: EstimatorName = None,
+    t1: T1 = None,
+    t2: T2 = None,
+    max_slots: MaxSlots = None,
     repeat: Annotated[int, Option(min=1, help="How many fixes to take.")] = 1,
     out: Annotated[Path | None, Option(metavar="DIR", help="Record raw IQ and results here.")] = None,
     as_json: Json = False,
@@ -31,20 +48,21 @@ def run(
     from phaser_testbed.progress import progress
     from phaser_testbed.session.run import Run
     from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.views.wording import snr_remarks
 
     with ExitStack() as stack:
         report_tally = stack.enter_context(reporting(junit, f"testbed.{experiment.stem if experiment else 'run'}"))
-        settings, asked = announced_bench(bench).seeded(seed), experiment_from(experiment).seeded(seed)
+        settings = announced_bench(bench).seeded(seed)
+        asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
         send = stack.enter_context(publishing(publish, key, allow or ()))
-        session = stack.enter_context(Run(settings, asked, out))
+        session = stack.enter_context(Run(settings, asked.seeded(seed), out))
         controller = session.controller
-        known = controller.radios.simulation is not None or asked.expect.aoa_deg is not None
         departures = any(measurer.model.most_antennas > 1 for measurer in controller.measurers)
-        printer = FixPrinter(as_json, asked.expect, departures, known)
+        printer = FixPrinter(as_json, asked.expect, departures, controller.knows_truth)
         report_tally(printer.tally)
         advance = stack.enter_context(progress("Fixes", repeat, prints=True))
         for index in range(1, repeat + 1):
-            fix = session.measure().fix
+            fix = (solved := session.measure()).fix
             printer.add(fix)
             if send:
                 send({"fix": index, **fix.as_dict()})
@@ -52,10 +70,21 @@ def run(
     calibration = controller.measurers[0].calibration
     if calibration and calibration.placement_std_deg is None and controller.model.rx.measured is None:
         say(RELATIVE_TO_THE_CALIBRATION)
+    for remark in snr_remarks(settings, solved):
+        say(remark)
     printer.finish()
 
 
-def plan(experiment: ExperimentFile = None, bench: BenchFile = None, seed: Seed = None) -> None:
+def plan(
+    experiment: ExperimentFile = None,
+    bench: BenchFile = None,
+    scheme: SchemeName = None,
+    estimator: EstimatorName = None,
+    t1: T1 = None,
+    t2: T2 = None,
+    max_slots: MaxSlots = None,
+    seed: Seed = None,
+) -> None:
     """Show the slots and their codes. Touches no radio."""
     from phaser_testbed.cli.listings import print_plan
     from phaser_testbed.cli.output import announced_bench
@@ -63,10 +92,11 @@ def plan(experiment: ExperimentFile = None, bench: BenchFile = None, seed: Seed 
     from phaser_testbed.firmware.build import Export, planned, table_of
     from phaser_testbed.storage.inputs import experiment_from
 
-    settings, asked = announced_bench(bench), experiment_from(experiment).seeded(seed)
+    settings = announced_bench(bench)
+    asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
     boards = boards_of(settings, asked)
-    scheme = planned(boards, asked)
-    print_plan(asked.scheme, scheme, boards.model, table_of(scheme.plan, boards, Export("bin")))
+    chosen = planned(boards, asked.seeded(seed))
+    print_plan(asked.scheme, chosen, boards.model, table_of(chosen.plan.before_rounding(), boards, Export("bin")))
 
 
 def estimate(

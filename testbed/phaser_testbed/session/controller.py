@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from types import TracebackType
 from typing import Self
@@ -60,12 +61,18 @@ class Controller:
             self.close(quietly=True)
             raise
 
+    @property
+    def knows_truth(self) -> bool:
+        """Return whether the first user's arrival is known, so that it has errors to report."""
+        stated = (self.experiment.expect.aoa_deg, self.bench.transmitters[0].true_aoa_deg)
+        return self.radios.simulation is not None or stated != (None, None)
+
     def _check_expectations(self) -> None:
         expect = self.experiment.expect
-        truth_is_known = expect.aoa_deg is not None or self.radios.simulation is not None
-        if (expect.max_error_deg or expect.max_rms_error_deg) and not truth_is_known:
+        if (expect.max_error_deg or expect.max_rms_error_deg) and not self.knows_truth:
             raise InputError(
-                "max_error_deg and max_rms_error_deg need a known angle on a real bench: add aoa_deg under expect"
+                "max_error_deg and max_rms_error_deg need a known angle on a real bench: add aoa_deg under expect, "
+                "or true_aoa_deg to the bench's transmitter"
             )
 
     @property
@@ -96,27 +103,42 @@ class Controller:
             measurer.change(experiment)
         self.experiment = experiment
 
-    def _truths(self, known_aoa_deg: float | None) -> Truths:
-        """Move a simulation on to this fix, and return what is known of where the users are."""
-        simulation = self.radios.simulation
-        truths = tuple(simulation.advance()) if simulation else ()
-        known = self.experiment.expect.aoa_deg if known_aoa_deg is None else known_aoa_deg
-        return truths if known is None else (Truth(known, truths[0].aod_deg if truths else None), *truths[1:])
+    def next_truths(self, known_aoa_deg: float | None = None) -> Truths:
+        """Move a simulation on to the next fix, and return what is known of where the users are.
+
+        What the user states counts before what the simulator says.
+        """
+        simulation, truths = self.radios.simulation, []
+        simulated = simulation.advance() if simulation else []
+        for user, entry in enumerate(self.bench.transmitters):
+            truth = simulated[user] if user < len(simulated) else Truth(None, None)
+            first = (known_aoa_deg, self.experiment.expect.aoa_deg) if user == 0 else ()
+            aoa_deg = _first_known(*first, entry.true_aoa_deg, truth.aoa_deg)
+            truths.append(Truth(aoa_deg, _first_known(entry.true_aod_deg, truth.aod_deg)))
+        while truths and truths[-1] == Truth(None, None):
+            truths.pop()
+        return tuple(truths)
+
+    def _true_channels(self) -> tuple[Array, ...]:
+        """Return each user's H in a simulation, in the units of its readings."""
+        channels = self.radios.simulation.channels() if self.radios.simulation else []
+        gains_db = (self.measurer_of(user)[0].front.tuning.gain_db for user in range(self.users))
+        return tuple(channel * 10 ** (gain_db / 20) for channel, gain_db in zip(channels, gains_db, strict=False))
 
     def measure(self, known_aoa_deg: float | None = None) -> Round:
         if len(self.measurers) == 1:
-            solved = [self.measurers[0].measure(partial(self._truths, known_aoa_deg))]
+            solved = [self.measurers[0].measure(partial(self.next_truths, known_aoa_deg))]
         else:
-            truths = self._truths(known_aoa_deg)
+            truths = self.next_truths(known_aoa_deg)
             solved = [each.measure(partial(_at_places, truths, each.model.places)) for each in self.measurers]
         self.captures = tuple(batch for measurer in self.measurers for batch in measurer.captures)
-        return Round(tuple(solved))
+        return Round(tuple(solved), self._true_channels())
 
     def read(self, pilots: Pilots, user: int) -> Measurements:
         measurer, place = self.measurer_of(user)
-        readings = measurer.read(pilots, place)
+        readings, channels = measurer.read(pilots, place), self._true_channels()
         self.captures = measurer.captures
-        return readings
+        return replace(readings, H_true=channels[user]) if user < len(channels) else readings
 
     def close(self, quietly: bool = False) -> None:
         """`quietly` is for when another fault is already on its way to the user."""
@@ -136,3 +158,7 @@ class Controller:
 
 def _at_places(truths: Truths, places: tuple[int, ...]) -> Truths:
     return tuple(truths[place] for place in places if place < len(truths))
+
+
+def _first_known(*angles_deg: float | None) -> float | None:
+    return next((angle_deg for angle_deg in angles_deg if angle_deg is not None), None)

@@ -156,7 +156,7 @@ class Measurer:
         if clips(self.captures[0], self.model.receiver.adc_bits):
             _log.warning("%s", ADVICE[Flag.CLIPPED])
         seen = Observation(slots, readings).of_user(self._step.carried_into(self.model), user, as_sent=True)
-        return Measurements.of(seen, self.experiment, t1=len(plan.tx[0]))
+        return Measurements.of(seen, self.experiment, t1=plan.t1)
 
     def _read(self, slots: Slots) -> Readings:
         self.captures = (self.front.capture(slots),)

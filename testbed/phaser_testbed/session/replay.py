@@ -17,7 +17,7 @@ from phaser_testbed.assembly.own_estimator import own_estimate
 from phaser_testbed.estimation.estimator import DEFAULT_ESTIMATOR
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES, estimate, find_estimator
 from phaser_testbed.fixes.conversion import user_estimate
-from phaser_testbed.fixes.fix import Fix
+from phaser_testbed.fixes.fix import Fix, UserEstimate
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.reading.demodulation import Demodulator
 from phaser_testbed.reading.observation import Observation, RawFix, Readings
@@ -73,8 +73,8 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round
         )
 
 
-def _trial_of(trials: MeasuredTrials, trial: int, user: int) -> Measurements:
-    return Measurements.of_trial(trials, trial)
+def _trial_of(trials: MeasuredTrials, trial: int, estimator: str, answer: UserEstimate, user: int) -> Measurements:
+    return Measurements.of_trial(trials, trial).answered_by(estimator, answer)
 
 
 def solve_trials(source: object, batches: Iterable[MeasuredTrials], estimator: str | None = None) -> Iterator[Fix]:
@@ -90,7 +90,8 @@ def solve_trials(source: object, batches: Iterable[MeasuredTrials], estimator: s
                 user = own_estimate(estimator, Measurements.of_trial(trials, trial), truth=truth)
             else:
                 user = user_estimate(found, trial, truth=truth)
-            yield Fix(readings.r.shape[1], (user,)).with_readings(partial(_trial_of, trials, trial))
+            readings_of = partial(_trial_of, trials, trial, estimator or DEFAULT_ESTIMATOR, user)
+            yield Fix(readings.r.shape[1], (user,)).with_readings(readings_of)
     if not explained:
         _log.warning(
             "No trial of %s fits a source. If there was one, check coherence and the spacings, that W is as it was "
@@ -123,10 +124,12 @@ def write_readings(recording: Recording, out: Path, user: int, only_fix: int | N
     if not 1 <= user <= (users := recording.users):
         raise InputError(f"{recording.folder}: has {users} user(s), so there is no user {user}. Count from 1.")
     fixes, truths_deg = [], []
-    for solved in islice(replay(recording, DEFAULT_ESTIMATOR), (only_fix or 1) - 1, only_fix):
+    ours = None if recording.header.estimator in ESTIMATOR_NAMES else DEFAULT_ESTIMATOR
+    for solved in islice(replay(recording, ours), (only_fix or 1) - 1, only_fix):
         fixes.append(solved.fix.readings(user - 1))
         turn, place = solved.of_user(user - 1)
-        truths_deg.append(turn.raw.truths[place].aoa_deg if place < len(turn.raw.truths) else math.nan)
+        known_deg = turn.raw.truths[place].aoa_deg if place < len(turn.raw.truths) else None
+        truths_deg.append(math.nan if known_deg is None else known_deg)
     if not fixes:
         raise _no_such_fix(recording, only_fix)
     write_measurements(out, fixes, truths_deg)

@@ -1,14 +1,16 @@
 """From readings to a fix. A run and the replay of its recording go through the same function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+from phaser_drivers.ndarray import Array
 from phaser_drivers.user_code import UserCode
 from phaser_testbed.assembly.own_estimator import own_estimate
 from phaser_testbed.estimation.registry import estimate, find_estimator
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.fixes.conversion import user_estimate
-from phaser_testbed.fixes.fix import Fix
+from phaser_testbed.fixes.fix import Fix, UserEstimate
 from phaser_testbed.fixes.flags import Flag
 from phaser_testbed.model.bench import BenchModel, place_of
 from phaser_testbed.reading.clipping import clips
@@ -33,6 +35,7 @@ class Round:
     """One fix of every user. It has several turns where one capture cannot hold all the sources."""
 
     turns: tuple[SolvedFix, ...]
+    true_channels: tuple[Array, ...] = ()
 
     def of_user(self, user: int) -> tuple[SolvedFix, int]:
         """Return a user's turn, and its place in that turn."""
@@ -43,17 +46,23 @@ class Round:
     def users(self) -> list[tuple[SolvedFix, int]]:
         return [self.of_user(user) for user in range(sum(len(each.model.users) for each in self.turns))]
 
-    def _readings(self, user: int) -> Measurements:
-        turn, place = self.of_user(user)
-        return turn.fix.readings(place)
-
     @property
     def fix(self) -> Fix:
-        if len(self.turns) == 1:
-            return self.turns[0].fix
-        users = tuple(turn.fix.users[place] for turn, place in self.users)
-        captures = sum(turn.fix.captures for turn in self.turns)
-        return replace(self.turns[0].fix, captures=captures, users=users).with_readings(self._readings)
+        places = [(turn.fix, place) for turn, place in self.users]
+        users, captures = tuple(fix.users[place] for fix, place in places), sum(t.fix.captures for t in self.turns)
+        whole = replace(self.turns[0].fix, captures=captures, users=users)
+        return whole.with_readings(partial(_readings_in_turn, places, self.true_channels))
+
+
+def _readings_in_turn(places: list[tuple[Fix, int]], true_channels: tuple[Array, ...], user: int) -> Measurements:
+    fix, place = places[user]
+    return replace(fix.readings(place), H_true=true_channels[user] if user < len(true_channels) else None)
+
+
+def _answered(
+    readings_of: Callable[[int], Measurements], estimator: str, users: tuple[UserEstimate, ...], user: int
+) -> Measurements:
+    return readings_of(user).answered_by(estimator, users[user])
 
 
 def measurements_of(observation: Observation, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
@@ -87,4 +96,5 @@ def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, obs
             theirs.append(own_estimate(estimator, readings_of(user), tuple(flags), truth))
     fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated)
     shown = replace(fix, users=tuple(theirs)) if theirs else fix
-    return SolvedFix(shown.with_readings(readings_of), bench, raw, observation, fix)
+    shown.with_readings(partial(_answered, readings_of, estimator, shown.users))
+    return SolvedFix(shown, bench, raw, observation, fix)

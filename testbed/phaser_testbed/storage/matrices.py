@@ -1,9 +1,8 @@
 """One user's readings as W, F and R, for users' own code and for measurements files."""
 
-import io
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -12,12 +11,16 @@ import numpy as np
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
+from phaser_testbed.estimation.estimator import DEFAULT_ESTIMATOR
 from phaser_testbed.estimation.estimators.ml import maximum_likelihood
+from phaser_testbed.estimation.least_squares import evaluate
+from phaser_testbed.estimation.whitening import whiten
 from phaser_testbed.experiment import Experiment
+from phaser_testbed.fixes.fix import UserEstimate
 from phaser_testbed.model.aperture import Aperture, degrees
 from phaser_testbed.model.bench import Coherence, weakest
 from phaser_testbed.reading.user_readings import UserReadings
-from phaser_testbed.storage.atomic import write_atomically
+from phaser_testbed.storage.arrays import ARRAY_FORMATS, write_arrays
 from phaser_testbed.storage.measurements import About, MeasuredTrials, trials_in
 
 
@@ -52,6 +55,9 @@ class Measurements:
     _rx: Aperture = field(repr=False)
     _tx: Aperture = field(repr=False)
     _asked: Experiment | About = field(repr=False)
+    H_true: Array | None = None
+    _answer: UserEstimate | None = None
+    """What the estimator made of these readings, unless that was `ml`."""
 
     @classmethod
     def of(cls, readings: UserReadings, asked: Experiment, trial: int = 0, t1: int | None = None) -> Self:
@@ -100,16 +106,33 @@ class Measurements:
         """Return b, where one path gives H = g a b^H."""
         return self._tx.steering(np.atleast_1d(np.asarray(angles_deg, float)))
 
+    def answered_by(self, estimator: str, answer: UserEstimate) -> Self:
+        """Return the readings with an H that follows that estimator."""
+        return self if estimator == DEFAULT_ESTIMATOR else replace(self, _answer=answer)
+
+    def _paths(self, readings: UserReadings) -> tuple[Array, Array, Array]:
+        """Return each path's arrival sine, departure sine and gain. With no source, the gain is NaN."""
+        if self._answer is None:
+            found = maximum_likelihood(readings, self._asked.max_paths, self._asked.path_false_alarm)
+            there = np.isfinite(found.arrival.sine[0])
+            gain = found.gain[0, there] * (np.nan if found.no_signal[0] else 1)
+            return found.arrival.sine[0, there], np.nan_to_num(found.departure.sine[0, there]), gain
+        angles_deg = [self._answer.aoa_deg, self._answer.aod_deg if readings.tx.elements > 1 else 0]
+        if None in angles_deg:
+            return np.zeros(1), np.zeros(1), np.full(1, np.nan)
+        arrival, departure = np.sin(np.radians(np.array(angles_deg))).reshape(2, 1, 1)
+        return (
+            arrival[0],
+            departure[0],
+            evaluate(whiten(readings), arrival, departure, np.ones((1, 1), complex)).gain[0],
+        )
+
     @property
     def H(self) -> Array:
-        """Return the (N_A, M_A) channel of the paths that `ml` finds, or NaN if it finds no source."""
+        """Return the (N_A, M_A) channel of the paths that the estimator found, or NaN if it found none."""
         (trials,) = self.trials()
-        found = maximum_likelihood(trials.by_slot(), trials.about.max_paths, trials.about.path_false_alarm)
-        there = np.isfinite(found.arrival.sine[0])
-        a = trials.rx.vectors(found.arrival.sine[0, there])
-        b = trials.tx.vectors(np.nan_to_num(found.departure.sine[0, there]))
-        channel = (a.T * found.gain[0, there]) @ b.conj() / np.abs(trials.f).max()
-        return channel * np.nan if found.no_signal[0] else channel
+        arrival, departure, gain = self._paths(trials.by_slot())
+        return (trials.rx.vectors(arrival).T * gain) @ trials.tx.vectors(departure).conj() / np.abs(trials.f).max()
 
     def trials(self) -> Iterator[MeasuredTrials]:
         return trials_in("the readings", {name.lower(): value for name, value in arrays_of([self]).items()})
@@ -181,18 +204,11 @@ def arrays_of(fixes: Sequence[Measurements]) -> dict[str, Array]:
 
 
 def write_measurements(path: Path, fixes: Sequence[Measurements], truths_deg: Sequence[float] = ()) -> None:
-    if path.suffix.lower() not in (".npz", ".mat"):
+    if (format_name := path.suffix[1:].lower()) not in ARRAY_FORMATS:
         raise InputError(f"{path}: a measurements file's name must end in .npz or .mat")
-    arrays, content = arrays_of(fixes), io.BytesIO()
+    arrays = arrays_of(fixes)
     arrays["H"] = _stacked([each.H for each in fixes], np.nan)
     if np.isfinite(truths_deg).any():
         arrays["truth_deg"] = np.array(truths_deg)
     next(trials_in(path, {name.lower(): value for name, value in arrays.items()}))  # never write what cannot be read
-    if path.suffix.lower() == ".npz":
-        np.savez(content, **arrays)  # type: ignore[arg-type]
-    else:
-        from scipy.io import savemat
-
-        # MATLAB's integers do not mix with its doubles.
-        savemat(content, {name: value * 1.0 if value.dtype.kind == "i" else value for name, value in arrays.items()})
-    write_atomically(path, content.getvalue())
+    write_arrays(path, arrays, format_name)

@@ -258,7 +258,7 @@ class StoredSlots(_Stored):
 
 
 class _Truth(_Stored):
-    aoa_deg: float
+    aoa_deg: float | None
     aod_deg: float | None
 
 
