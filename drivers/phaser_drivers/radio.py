@@ -58,6 +58,12 @@ class ReceiverInfo:
         """It is read from `details`, which nodes and recordings of every release carry."""
         return self.details.get("radio", "").startswith("simulated")
 
+    @property
+    def kind(self) -> Literal["simulated", "emulated", "real"]:
+        if self.simulated:
+            return "simulated"
+        return "emulated" if "emulated" in self.details.values() else "real"
+
     def check(self, tuning: Tuning) -> None:
         """Refuse a tuning that the receiver cannot reach."""
         (low, high), (least, most) = self.band_hz, self.gain_range_db

@@ -9,11 +9,14 @@ _QUIET_S = 5.0
 
 
 @contextmanager
-def progress(what: str, total: int, prints: bool = False) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the work done. Work that prints to a terminal shows its own progress."""
+def progress(what: str, total: int, prints: bool = False, asks: bool = False) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the work done. Work that prints to a terminal shows its own progress.
+
+    Work that `asks` questions gets lines in place of a bar, which would draw over them.
+    """
     if prints and sys.stdout.isatty():
         yield lambda _: None
-    elif sys.stderr.isatty():
+    elif sys.stderr.isatty() and not asks:
         from rich.console import Console
         from rich.progress import Progress
 

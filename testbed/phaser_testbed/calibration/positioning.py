@@ -13,11 +13,14 @@ import numpy as np
 from phaser_drivers.errors import HardwareError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Radios
+from phaser_testbed.bench import Bench
 from phaser_testbed.calibration.element_fit import fit_response
 from phaser_testbed.capture.frontend import Frontend
 from phaser_testbed.capture.sounding import random_states, sound
+from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.aperture import Aperture, degrees
 from phaser_testbed.model.bench import BenchModel
+from phaser_testbed.session.controller import Controller
 
 Positioner = Callable[[float], None]
 Taken = TypeVar("Taken")
@@ -139,3 +142,21 @@ class Turntable:
         references = self._visited[-1:] + self._visited[:1]
         faults = (contradiction(reference, (angle_deg, view), self._aperture) for reference in references)
         return next(filter(None, faults), None)
+
+
+class WatchedBench(Turntable):
+    """An open bench whose source is first put in place, and only then looked for."""
+
+    def __init__(self, bench: Bench, experiment: Experiment, position: Callable[[Radios], object]) -> None:
+        self.controller = Controller(bench, experiment, position)
+        super().__init__(self._view, self.controller.model.rx.aperture)
+
+    def _view(self) -> View | None:
+        controller = self.controller
+        return None if controller.radios.simulation else view_of_receiver(controller.front, controller.model)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self.controller.close(quietly=error is not None)

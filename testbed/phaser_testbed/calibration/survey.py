@@ -1,21 +1,19 @@
 """A run over known angles: the error at each, and if wanted the array's response."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
 from phaser_drivers.errors import HardwareError, InputError, NoSignalError
-from phaser_drivers.radio import Radios
 from phaser_testbed.assembly.bench_model import calibration_of, calibration_path, stated_model
 from phaser_testbed.assembly.trust import receiver_conditions
 from phaser_testbed.bench import Bench
 from phaser_testbed.calibration.element_fit import fit_response
-from phaser_testbed.calibration.positioning import Positioner, Turntable, View, contradiction, send, view_of_receiver
+from phaser_testbed.calibration.positioning import Positioner, View, WatchedBench, contradiction, send
 from phaser_testbed.capture.sounding import random_states, sound
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.session.controller import Controller
@@ -44,35 +42,10 @@ def _response(controller: Controller, angle_deg: float) -> list[list[float]]:
     return [[value.real, value.imag] for value in response.tolist()]
 
 
-class _Surveyor:
-    """An open bench whose source is first sent to an angle, and only then looked for."""
-
-    def __init__(
-        self, bench: Bench, experiment: Experiment, move: Callable[[Radios, float], bool], first_deg: float
-    ) -> None:
-        self.controller = Controller(bench, experiment, lambda radios: move(radios, first_deg))
-        self._turntable = Turntable(self._look, self.controller.model.rx.aperture)
-
-    def _look(self) -> View | None:
-        controller = self.controller
-        return None if controller.radios.simulation else view_of_receiver(controller.front, controller.model)
-
-    def measure(self, angle_deg: float, repeat: int, with_response: bool) -> SurveyPoint:
-        def take() -> SurveyPoint:
-            controller = self.controller
-            fixes = [controller.measure(angle_deg).fix.as_dict() for _ in range(repeat)]
-            conditions = receiver_conditions(controller.model).model_dump(mode="json", exclude_none=True)
-            return SurveyPoint(
-                angle_deg, fixes, _response(controller, angle_deg) if with_response else None, conditions
-            )
-
-        return self._turntable.at_rest(angle_deg, take)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self.controller.close(quietly=error is not None)
+def _point(controller: Controller, angle_deg: float, repeat: int, with_response: bool) -> SurveyPoint:
+    fixes = [controller.measure(angle_deg).fix.as_dict() for _ in range(repeat)]
+    conditions = receiver_conditions(controller.model).model_dump(mode="json", exclude_none=True)
+    return SurveyPoint(angle_deg, fixes, _response(controller, angle_deg) if with_response else None, conditions)
 
 
 def _save_response(path: Path, folder: SurveyFolder, bench: Bench, experiment: Experiment) -> None:
@@ -129,14 +102,15 @@ def run_survey(
     folder = SurveyFolder.open_for(out, bench, experiment, angles_deg, repeat, response is not None)
     move = partial(send, positioner=positioner, otherwise=otherwise)
     with ExitStack() as stack:
-        surveyor: _Surveyor | None = None
+        watched: WatchedBench | None = None
         for index, angle_deg in enumerate(angles_deg):
             if (point := folder.point(index)) is None:
-                if surveyor is None:
-                    surveyor = stack.enter_context(_Surveyor(bench, experiment, move, angle_deg))
+                if watched is None:
+                    watched = stack.enter_context(WatchedBench(bench, experiment, partial(move, angle_deg=angle_deg)))
                 else:
-                    move(surveyor.controller.radios, angle_deg)
-                point = surveyor.measure(angle_deg, repeat, response is not None)
+                    move(watched.controller.radios, angle_deg)
+                take = partial(_point, watched.controller, angle_deg, repeat, response is not None)
+                point = watched.at_rest(angle_deg, take)
                 folder.add(index, point)
             yield point
     if response:

@@ -59,6 +59,11 @@ class BenchModel:
     def level_is_unsteady(self) -> bool:
         return captures_for_a_level(self.receiver, self.bandwidth_hz) > 1
 
+    @property
+    def phase_checked(self) -> list[int]:
+        """Return the users for whom each fix repeats a slot, to see that their phase has held."""
+        return [user for user, each in enumerate(self.coherences) if each == "full" and not self.receiver.triggered]
+
     def shows_departure(self, user: int) -> bool:
         """Return whether any pilots could. One antenna at a time shows it only in the phase from slot to slot."""
         model = self.users[user]

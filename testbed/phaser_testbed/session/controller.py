@@ -134,6 +134,10 @@ class Controller:
         self.captures = tuple(batch for measurer in self.measurers for batch in measurer.captures)
         return Round(tuple(solved), self._true_channels())
 
+    def measure_in_place(self) -> Round:
+        """Take a fix with no truth, while a simulated world stands still."""
+        return Round(tuple(measurer.measure(tuple) for measurer in self.measurers))
+
     def read(self, pilots: Pilots, user: int) -> Measurements:
         measurer, place = self.measurer_of(user)
         readings, channels = measurer.read(pilots, place), self._true_channels()

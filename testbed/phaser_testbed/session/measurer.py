@@ -12,7 +12,7 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_testbed.assembly.bench_model import calibration_of
 from phaser_testbed.assembly.scheme import scheme_for
-from phaser_testbed.assembly.trust import calibrated_gain_db, trusted
+from phaser_testbed.assembly.trust import assess, calibrated_gain_db, trusted
 from phaser_testbed.capture.preparation import holds_phase, prepare
 from phaser_testbed.capture.sounding import held_slots, steady
 from phaser_testbed.capture.turns import Turn
@@ -39,8 +39,14 @@ Truths = tuple[Truth, ...]
 _log = logging.getLogger(__name__)
 
 
-def _check_samples(model: BenchModel, slots: int) -> None:
-    if (samples := slots * model.receiver.samples * model.receiver.array.chains) > _MAX_SAMPLES_A_FIX:
+def most_slots(model: BenchModel) -> int:
+    """Return how many slots' samples one fix may hold."""
+    return _MAX_SAMPLES_A_FIX // (model.receiver.samples * model.receiver.array.chains)
+
+
+def check_samples(model: BenchModel, slots: int) -> None:
+    if slots > most_slots(model):
+        samples = slots * model.receiver.samples * model.receiver.array.chains
         raise InputError(
             f"a fix would take {samples} samples; the limit is {_MAX_SAMPLES_A_FIX}. Lower samples or slots."
         )
@@ -48,7 +54,7 @@ def _check_samples(model: BenchModel, slots: int) -> None:
 
 def scheme_within_limits(model: BenchModel, experiment: Experiment) -> Scheme:
     scheme = scheme_for(model, experiment)
-    _check_samples(model, len(scheme.plan.order))
+    check_samples(model, len(scheme.plan.order))
     return scheme
 
 
@@ -88,6 +94,8 @@ class Measurer:
         if self._found.silence:
             _log.warning("No source is heard near %.4f GHz. %s", self._found.frequency_hz / 1e9, self._found.silence)
         self.model = self._as_found(stated)
+        self._others: dict[object, tuple[Experiment, BenchModel, Scheme]] = {}
+        """By identity, since two functions of a user's may have one name. Holding the experiment keeps that its own."""
         self._lookout = Lookout(self.front, self._found, self.model)
         self._begin(self.model, experiment)
         self._vigilance = Vigilance(self._found.typical_snr_db)
@@ -141,15 +149,37 @@ class Measurer:
 
     def sound(self, states: Array) -> Readings:
         """Read every user through (states, shifters) receive codes, while the transmitters hold still."""
-        _check_samples(self.model, len(states))
-        slots = held_slots(self.front, states)
+        check_samples(self.model, len(states))
+        return self.sound_slots(held_slots(self.front, states))
+
+    def sound_slots(self, slots: Slots) -> Readings:
         return steady(self.front, lambda: self._persistently(lambda: self._read(slots)))
+
+    def prepared(self, experiment: Experiment) -> tuple[BenchModel, Scheme]:
+        """Return the model and the scheme of a further experiment, for `observe`. Its beams may be ambiguous."""
+        key = (id(experiment), self.model.coherences)
+        if key not in self._others:
+            model, _ = assess(self.turn.bench, self._found.applied_to(self.turn.stated(experiment)), self.front.serials)
+            self._others[key] = experiment, model, scheme_for(model, experiment, allow_ambiguous=True)
+        return self._others[key][1:]
+
+    def observe(self, scheme: Scheme, disturb: Callable[[Slots, Readings], Readings]) -> tuple[Observation, int]:
+        """Take a fix's slots, with their readings disturbed before the scheme sees them. Return their captures too."""
+
+        def read(slots: Slots) -> Readings:
+            return disturb(slots, self._read(slots))
+
+        def take() -> tuple[Observation, int]:
+            before = self.front.captures
+            return self._with_phase_checks(observe(scheme, read), read), self.front.captures - before
+
+        return self._persistently(take)
 
     def read(self, pilots: Pilots, user: int) -> Measurements:
         """Take the user's own slots, and estimate nothing. A simulated world stands still."""
         if pilots.slots > slot_limit(self.model):
             raise pilots.refuse(f"would take {pilots.slots} slots; the limit on this bench is {slot_limit(self.model)}")
-        _check_samples(self.model, pilots.slots)
+        check_samples(self.model, pilots.slots)
         plan = plan_of(pilots, self.model)
         slots = plan.slots()
         readings = self._persistently(lambda: self._read(slots))
@@ -222,11 +252,10 @@ class Measurer:
 
     def _with_phase_checks(self, observation: Observation, read: Callable[[Slots], Readings]) -> Observation:
         """Repeat the loudest slot of each user whose phase is relied on. One whose phase moved loses that trust."""
-        for user, coherence in enumerate(self.model.coherences):
-            if coherence == "full" and not self.model.receiver.triggered:
-                slot = _loudest_slot(observation, user)
-                again = _again(observation.slots, slot)
-                observation = observation.followed_by(again, read(again))
-                if not _held_its_phase(observation, user, slot):
-                    self._lose_phase(user)
+        for user in self.model.phase_checked:
+            slot = _loudest_slot(observation, user)
+            again = _again(observation.slots, slot)
+            observation = observation.followed_by(again, read(again))
+            if not _held_its_phase(observation, user, slot):
+                self._lose_phase(user)
         return observation

@@ -10,7 +10,8 @@ from phaser_drivers.text_files import MAX_TEXT_BYTES, read_bytes
 from phaser_testbed.storage.atomic import write_atomically
 
 SURVEY, STUDY = "survey.json", "study.json"
-_VERSIONS = {SURVEY: 1, STUDY: 2}
+_VERSIONS = {SURVEY: 1, STUDY: 3}
+STUDY_PARTS = "parts/*.np[yz]"
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +30,11 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return about
 
 
+def began_earlier(folder: Path) -> bool:
+    """Return whether the folder holds trials of a study from before IA's unitary matrix was designed."""
+    return any(folder.glob(STUDY_PARTS)) and read_manifest(folder / STUDY)["format_version"] < 3
+
+
 def claim_folder(path: Path, about: dict[str, Any], kind: str, work: str) -> None:
     """Start the folder, or check that its finished work, the files that match `work`, is of the same thing."""
     about = json.loads(json.dumps({"format_version": _VERSIONS[path.name], **about}))
@@ -38,7 +44,7 @@ def claim_folder(path: Path, about: dict[str, Any], kind: str, work: str) -> Non
     earlier = read_manifest(path)
     # A version 1 study knows its bench only by a digest of that release's classes, which no other can repeat.
     old_study = path.name == STUDY and earlier["format_version"] == 1
-    unchecked = {"format_version", "bench"} if old_study else set()
+    unchecked = {"format_version", "bench"} if old_study else {"format_version"}
     if different := [key for key in earlier | about if about.get(key) != earlier.get(key) and key not in unchecked]:
         raise InputError(
             f"{path.parent}: holds another {kind}, which differs in {', '.join(different)}. "
@@ -48,4 +54,9 @@ def claim_folder(path: Path, about: dict[str, Any], kind: str, work: str) -> Non
         _log.warning(
             "%s was begun by an earlier release. Its finished trials are kept, as that release estimated them, and "
             "its bench cannot be checked. To work them out again, choose another --out.", path.parent,
+        )  # fmt: skip
+    if path.name == STUDY and earlier["format_version"] < 3 and any(m.get("scheme") == "ia" for m in about["methods"]):
+        _log.warning(
+            "%s was begun with IA's random unitary matrix, and goes on with it. For the designed one, choose another "
+            "--out.", path.parent,
         )  # fmt: skip

@@ -1,1 +1,1 @@
-"""Monte Carlo comparisons of schemes, at symbol level."""
+"""Comparisons of schemes over many trials: simulated at symbol level, or through a bench's radios."""

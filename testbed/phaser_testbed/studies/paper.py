@@ -2,27 +2,28 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+from phaser_testbed.bench import Bench
 from phaser_testbed.design.schemes.ia import algorithm_1, random_unitary
-from phaser_testbed.studies.spec import Study
+from phaser_testbed.storage.manifest import began_earlier
+from phaser_testbed.studies.spec import Study, points_on
 from phaser_testbed.studies.summary import Row
 
 GAINS = ("rayleigh", "unit")
 BASELINES = ("DCS", "OCS", "ECS", "HMC", "JOINT")
-_BUDGETED: list[dict[str, Any]] = [
-    {"name": "IA", "scheme": "ia", "estimator": "trichotomy"},
-    {"name": "CZO", "scheme": "czo", "estimator": "trichotomy"},
-    *({"name": name, "scheme": name} for name in BASELINES),
-    {"name": "IA with ml", "scheme": "ia"},
-]
-_OTHERS: list[dict[str, Any]] = [
-    {"name": "SZO", "scheme": "szo", "estimator": "trichotomy"},
-    {"name": "Ideal", "scheme": "ideal"},
-]
+OURS = "Adaptive (ours)"
+HEADLINE_SNR_DB = 15
+_SNRS_DB = [0, 5, 10, 15, 20, 25]
+_IA, _SZO, _CZO = ({"name": name, "scheme": name.lower(), "estimator": "trichotomy"} for name in ("IA", "SZO", "CZO"))
+_IA_RANDOM = _IA | {"name": "IA, random matrix", "unitary": "random"}
+_SZO_CENTRED = _SZO | {"name": "SZO, centred", "codeword_phase": "centre"}
+_BUDGETED = [_IA, _CZO, *({"name": name, "scheme": name} for name in BASELINES), {"name": "IA with ml", "scheme": "ia"}]
+_OTHERS = [_SZO, {"name": "Ideal", "scheme": "ideal"}]
 # Method, SNR, slots, and its stated improvement in per cent over each baseline in turn.
 _IMPROVEMENTS = [
     ("IA", 15, 64, (92.8, 66.9, 94.2, 96.5, 96.5)),
@@ -36,17 +37,45 @@ Results = dict[str, list[Row]]
 """Rows by the name of the study, such as `snr-unit`."""
 
 
-def paper_studies(trials: int) -> Iterator[tuple[str, Study]]:
+def paper_studies(trials: int, folder: Path) -> Iterator[tuple[str, Study]]:
+    """In a folder that an earlier release began, IA is the random one, and the studies stay as they were."""
+    random = [] if any(began_earlier(folder / f"snr-{gain}") for gain in GAINS) else [_IA_RANDOM]
     for gain in GAINS:
         for name, methods, axes in (
-            ("snr", _BUDGETED + _OTHERS, {"snr_db": [0, 5, 10, 15, 20, 25]}),
-            ("slots", _BUDGETED, {"snr_db": [15], "slots": [16, 36, 64, 100, 144]}),
+            ("snr", _BUDGETED + _OTHERS + random, {"snr_db": _SNRS_DB}),
+            ("slots", _BUDGETED + random, {"snr_db": [HEADLINE_SNR_DB], "slots": [16, 36, 64, 100, 144]}),
         ):
-            methods = [method | {"max_paths": 1} for method in methods]
-            yield (
-                f"{name}-{gain}",
-                Study.model_validate({"los_gain": gain, "methods": methods, "trials": trials, **axes}),
-            )
+            yield f"{name}-{gain}", _study(methods, trials, los_gain=gain, **axes)
+
+
+def _study(methods: list[dict[str, Any]], trials: int, **keys: Any) -> Study:
+    return Study.model_validate({"methods": [each | {"max_paths": 1} for each in methods], "trials": trials, **keys})
+
+
+def bench_studies(bench: Bench, trials: int) -> dict[str, Study]:
+    """Return the paper's two studies, scaled to a bench. The baselines get as many slots as IA takes there."""
+    (point,) = points_on(_study([_IA], trials), bench)
+    assert point.scheme is not None
+    plan, antennas = point.scheme.plan, point.model.most_antennas
+    alike = {"t1": len(plan.tx[0]), "t2": len(plan.rx)}
+    baselines: list[dict[str, Any]] = [{"name": name, "scheme": name} for name in BASELINES]
+    ours = {"name": OURS, "scheme": "adaptive"}
+    by_snr: list[dict[str, Any]] = [
+        _IA,
+        _IA_RANDOM,
+        _SZO,
+        _CZO,
+        _SZO_CENTRED,
+        *(each | alike for each in baselines),
+        ours,
+    ]
+
+    budgets = [size**2 for size in range(2, 6)] if antennas > 2 else [antennas * t2 for t2 in (2, 3, 4, 7)]
+    slots = [budget * len(bench.transmitters) for budget in budgets]
+    return {
+        "snr": _study(by_snr, trials, snr_db=_SNRS_DB),
+        "slots": _study([_IA, _IA_RANDOM, _SZO, _CZO, *baselines], trials, snr_db=HEADLINE_SNR_DB, slots=slots),
+    }
 
 
 def convergence(bits: int, runs: int) -> list[Array]:
@@ -86,9 +115,12 @@ def _claims(results: Results, gain: str) -> Iterator[tuple[str, str, str]]:
             saved, most, least = (100 - share for share in ours.over(theirs))
             claim = f"{method} lowers {baseline}'s error, {snr_db} dB, {slots} slots"
             yield claim, f"{percent} %", f"{saved:z.0f} % ({least:z.0f} to {most:z.0f})"
-    for method, stated_error in (("IA", "0.0027"), ("IA with ml", "")):
-        found = "{mean_error:.2g} ({mean_error_low:.2g} to {mean_error_high:.2g})".format_map(row(method, 15, 100))
-        yield f"{method}: mean error, 15 dB, 100 slots", stated_error, found
+    present = {each["method"] for each in results[f"slots-{gain}"]}
+    for method, stated_error in (("IA", "0.0027"), (_IA_RANDOM["name"], "0.0027"), ("IA with ml", "")):
+        for figure in ("mean", "median") if method in present else ():
+            value, low, high = (row(method, 15, 100)[f"{figure}_error{end}"] for end in ("", "_low", "_high"))
+            claim = f"{method}: {figure} error, 15 dB, 100 slots"
+            yield claim, stated_error if figure == "mean" else "", f"{value:.2g} ({low:.2g} to {high:.2g})"
     for method in ("IA", "SZO", "CZO"):
         share, low, high = _mean(row(method, 10, 64), "sum_rate").over(_mean(row("Ideal", 10, 64), "sum_rate"))
         claim = f"{method}: sum-rate as a share of the ideal, 10 dB"

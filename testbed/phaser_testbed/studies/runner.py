@@ -18,11 +18,15 @@ import numpy as np
 from phaser_drivers.errors import HardwareError, InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.user_code import UserCodeError
+from phaser_testbed.experiment import Experiment
+from phaser_testbed.fixes.fix import origin_of
 from phaser_testbed.storage.atomic import write_atomically
-from phaser_testbed.storage.manifest import STUDY, claim_folder
+from phaser_testbed.storage.manifest import STUDY, STUDY_PARTS, began_earlier, claim_folder
+from phaser_testbed.storage.study_results import StudyResults
+from phaser_testbed.studies.scoring import SCORE, blank_scores, upgraded
 from phaser_testbed.studies.spec import Point, Study, points_of
 from phaser_testbed.studies.summary import Row, summarise
-from phaser_testbed.studies.trials import SCORE, blas, chunk_size, run_chunk, run_chunk_elsewhere, upgraded
+from phaser_testbed.studies.trials import blas, chunk_size, run_chunk, run_chunk_elsewhere
 
 _RESTARTS = 3
 _CLUSTER_WAIT_S = 10
@@ -92,20 +96,30 @@ def _local(workers: int) -> Iterator[tuple[Executor, int]]:
         pool.shutdown(cancel_futures=True)
 
 
+def _as_it_began(method: Experiment) -> Experiment:
+    """Earlier releases had only the random unitary matrix."""
+    if method.scheme != "ia" or "unitary" in method.model_fields_set:
+        return method
+    return method.model_copy(update={"unitary": "random"})
+
+
 class StudyRun:
     """Making one designs every method and checks the folder, so a study that cannot run never starts."""
 
     def __init__(self, study: Study, folder: Path) -> None:
-        self.study, self.folder = study, folder
+        self.study, self.folder, about = study, folder, study.about()
+        if began_earlier(folder):
+            study = study.model_copy(update={"methods": tuple(map(_as_it_began, study.methods))})
+            about["methods"] = [{key: each[key] for key in each if key != "unitary"} for each in about["methods"]]
         with blas().limit(limits=1):
             self.points = points_of(study)
-        about = study.model_dump(mode="json", exclude={"preset", "format_version"}, exclude_defaults=True)
-        claim_folder(folder / STUDY, about | {"bench": [p.fingerprint() for p in self.points]}, "study", "parts/*.npy")
+        claim_folder(folder / STUDY, about | {"bench": [p.fingerprint() for p in self.points]}, "study", STUDY_PARTS)
+        assert self.points[0].world is not None
         self._size = chunk_size(self.points[0].world)
-        self.total = len(self.points) * study.trials
+        self.total = sum(point.scheme is not None for point in self.points) * study.trials
 
     def _tasks(self, point: int) -> list[Task]:
-        trials = self.study.trials
+        trials = self.study.trials if self.points[point].scheme else 0
         return [
             Task(point, chunk, min(self._size, trials - start))
             for chunk, start in enumerate(range(0, trials, self._size))
@@ -119,9 +133,11 @@ class StudyRun:
 
     def _stored(self, task: Task) -> Array | None:
         with suppress(OSError, ValueError, EOFError):  # a damaged part is simply done again
-            scores = self._load(task)
-            if scores.dtype == SCORE and scores.shape == (task.trials, len(self.points[task.point].world.users)):
-                return scores
+            scores, model = self._load(task), self.points[task.point].model
+            if scores.dtype == SCORE and scores.shape == (task.trials, len(model.users)):
+                # An earlier release left a departure that a method did not give out of its error.
+                departing = [model.shows_departure(user) for user in range(len(model.users))]
+                return None if np.isnan(scores["aod_error_deg"][:, departing]).any() else scores
         return None
 
     def _arguments(self, task: Task) -> tuple[Point, int, int, int]:
@@ -150,10 +166,20 @@ class StudyRun:
                     self._share_out(left, *pool, keep)
         if left:
             raise HardwareError("workers keep dying, perhaps for lack of memory. Run again with --workers 1 to resume.")
-        return [
-            summarise(point, np.concatenate([self._load(task) for task in self._tasks(index)]))
-            for index, point in enumerate(self.points)
-        ]
+        return [summarise(point, self._scores(index), "simulated") for index, point in enumerate(self.points)]
+
+    @property
+    def origin(self) -> str:
+        return origin_of(self.study.bench().name if isinstance(self.study.preset, Path) else "in the study", True)
+
+    def results(
+        self, workers: int | None = None, scheduler: str | None = None, advance: Callable[[int], None] = lambda _: None
+    ) -> StudyResults:
+        return StudyResults(self.run(workers, scheduler, advance), [self.origin])
+
+    def _scores(self, point: int) -> Array:
+        none = blank_scores((0, len(self.points[point].model.users)))
+        return np.concatenate([none, *map(self._load, self._tasks(point))])
 
     def _share_out(self, left: deque[Task], pool: Executor, workers: int, keep: Callable[[Task, Array], None]) -> None:
         """Keep a few tasks ahead of the workers. Whatever does not finish goes back on the list."""

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -17,17 +18,20 @@ from phaser_drivers.user_code import UserCode
 from phaser_sim.settings import Impairments, Level, RoomSettings
 from phaser_sim.world import World
 from phaser_testbed.assembly.bench_model import stated_model
+from phaser_testbed.assembly.radios import check_runnable, describe
 from phaser_testbed.assembly.scheme import scheme_for
 from phaser_testbed.assembly.simulation import simulated_world
 from phaser_testbed.bench import PRESETS, Bench
 from phaser_testbed.design.registry import FullExperiment
-from phaser_testbed.design.scheme import Scheme
+from phaser_testbed.design.scheme import Impossible, Scheme
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.storage.inputs import bench_from
 from phaser_testbed.storage.yaml_file import validate
 
 _MAX_POINTS = 2000
+_MOST_REASONS = 8
+_IN_A_LABEL = ("t1", "t2", "max_slots")
 
 Positive = Annotated[int, Field(ge=1)]
 
@@ -52,6 +56,10 @@ class Study(Settings):
     def _one_or_many(cls, value: Any, handler: Any) -> Any:
         return handler(value if isinstance(value, list | tuple) else [value])
 
+    def about(self) -> dict[str, Any]:
+        """Return the keys by which a folder knows its study. The bench is known by each point's fingerprint."""
+        return self.model_dump(mode="json", exclude={"preset", "format_version"}, exclude_defaults=True)
+
     def bench(self) -> Bench:
         if isinstance(self.preset, dict):
             return bench_from(self.preset)
@@ -64,34 +72,51 @@ class Point:
     """One method under one set of conditions."""
 
     label: str
-    conditions: dict[str, float]
+    conditions: dict[str, Any]
+    """On a bench, an `snr_db` of None is the bench's own."""
     bench: Bench
-    world: World
+    world: World | None
+    """None on a bench."""
     model: BenchModel
     experiment: Experiment
-    scheme: Scheme
+    estimator: str
+    scheme: Scheme | None
+    skipped: str | None
+    """Why there is no scheme."""
 
     def fingerprint(self) -> str:
         """Return a digest of the bench's keys, the contents of the files that they name, the beams and any own code."""
         drivers = [entry.driver for entry in self.bench.transmitters]
-        keys = json.dumps([self.bench.model_dump(exclude_defaults=True), drivers], sort_keys=True, default=_contents)
-        plan, asked = self.scheme.plan, self.experiment
-        own = [code.version() for code in (asked.scheme, asked.estimator) if isinstance(code, UserCode)]
-        if plan.mixing is not None:
-            own += [plan.mixing.tobytes(), *(beams.codes.tobytes() for beams in plan.tx)]
-        return hashlib.sha256(b"".join([keys.encode(), plan.rx.codes.tobytes(), *own])).hexdigest()[:16]
+        bench = _without_addresses(self.bench.model_dump(exclude_defaults=True))
+        keys, asked = json.dumps([bench, drivers], sort_keys=True, default=_contents), self.experiment
+        beams = [code.version() for code in (asked.scheme, asked.estimator) if isinstance(code, UserCode)]
+        if self.scheme is not None:
+            plan = self.scheme.plan
+            beams.insert(0, plan.rx.codes.tobytes())
+            if plan.mixing is not None:
+                beams += [plan.mixing.tobytes(), *(each.codes.tobytes() for each in plan.tx)]
+        return hashlib.sha256(b"".join([keys.encode(), *beams])).hexdigest()[:16]
 
 
-def _contents(path: Path) -> str:
-    return hashlib.sha256(read_bytes(path, MAX_TEXT_BYTES)).hexdigest()
+def _without_addresses(keys: Any) -> Any:
+    """A radio that comes back at another address is still the same bench."""
+    if isinstance(keys, dict):
+        return {key: _without_addresses(keys[key]) for key in keys if not str(key).endswith(("uri", "address"))}
+    return list(map(_without_addresses, keys)) if isinstance(keys, list | tuple) else keys
 
 
-def _axes(study: Study, bench: Bench) -> dict[str, tuple[Any, ...]]:
+def _contents(value: object) -> str:
+    if isinstance(value, Path) and value.is_file():
+        return hashlib.sha256(read_bytes(value, MAX_TEXT_BYTES)).hexdigest()
+    return str(value)
+
+
+def _axes(study: Study, usual_snr_db: float | None) -> dict[str, tuple[Any, ...]]:
     for key in study.impairments:
         if key not in Impairments.model_fields:
             raise InputError(f"there is no impairment '{key}'. {suggest(key, Impairments.model_fields)}")
     axes = {
-        "snr_db": study.snr_db or (bench.scene.snr_db,),
+        "snr_db": study.snr_db or (usual_snr_db,),
         "budget": study.slots,
         "bits": study.bits,
         **study.impairments,
@@ -130,30 +155,83 @@ def _budgeted(method: Experiment, slots: int | None, users: int) -> Experiment:
     return validate(FullExperiment, given | {"max_slots": slots // users}, "the study")
 
 
-def points_of(study: Study) -> list[Point]:
-    bench = study.bench()
-    simulated_world(bench)
-    axes, points = _axes(study, bench), []
-    numbers: dict[str, int] = {}
-    designs: dict[tuple[object, ...], Scheme] = {}
-    for (number, method), values in product(enumerate(study.methods, 1), product(*axes.values())):
+def check_any_runs(points: Sequence[Point], skipped: Sequence[str | None]) -> None:
+    if all(skipped):
+        reasons = dict.fromkeys(f"{point.label}: {reason}" for point, reason in zip(points, skipped, strict=True))
+        raise InputError("\n".join(["no point of the study can run.", *list(reasons)[:_MOST_REASONS]]))
+
+
+Setting = Callable[[dict[str, Any], Experiment], tuple[Bench, World | None, BenchModel]]
+"""Gives the bench, the simulator's world and the model for some conditions."""
+
+
+def _points_of_a_method(
+    study: Study, method: Experiment, axes: dict[str, Any], users: int, setting: Setting
+) -> list[Point]:
+    seeded = method if "seed" in method.model_fields_set else method.model_copy(update={"seed": study.seed})
+    experiments = {budget: _budgeted(seeded, budget, users) for budget in axes.get("budget", [None])}
+    designs: dict[tuple[object, ...], tuple[Scheme | None, str | None]] = {}
+    points = []
+    for values in product(*axes.values()):
         conditions = dict(zip(axes, values, strict=True))
-        varied = _varied(study, bench, conditions)
-        world = simulated_world(varied)
+        experiment = experiments[conditions.get("budget")]
+        bench, world, model = setting(conditions, experiment)
+        if (key := (model.rx, model.users, model.coherences, experiment.max_slots)) not in designs:
+            try:  # ambiguous beams are allowed: their errors are the finding
+                designs[key] = scheme_for(model, experiment, allow_ambiguous=True), None
+            except Impossible as reason:
+                designs[key] = None, str(reason)
+        if world is not None:
+            conditions |= {key: getattr(world.errors, key) for key in study.impairments if key in conditions}
+        points.append(Point("", conditions, bench, world, model, experiment, "", *designs[key]))
+
+    estimator = next((point.scheme.estimator for point in points if point.scheme), method.estimator or "")
+    unitaries = {getattr(each, "unitary", None) for each in study.methods if each.scheme == "ia"}
+    shown = (*_IN_A_LABEL, "unitary") if method.scheme == "ia" and len(unitaries) > 1 else _IN_A_LABEL
+    sizes = [f"{name} {value}" for name in shown if (value := getattr(method, name))]
+    label = method.name or ", ".join(filter(None, [method.scheme, estimator, *sizes]))
+    return [replace(point, label=label, estimator=estimator) for point in points]
+
+
+def _points(study: Study, axes: dict[str, Any], users: int, setting: Setting) -> list[Point]:
+    points: list[Point] = []
+    for number, method in enumerate(study.methods, 1):
         try:
-            seeded = method if "seed" in method.model_fields_set else method.model_copy(update={"seed": study.seed})
-            experiment = _budgeted(seeded, conditions.get("budget"), len(world.users))
-            bench_model = stated_model(varied, experiment)
-            key = (bench_model.rx, bench_model.users, bench_model.coherences, number, experiment.max_slots)
-            if key not in designs:  # ambiguous beams are allowed: their errors are the finding
-                designs[key] = scheme_for(bench_model, experiment, allow_ambiguous=True)
+            mine = _points_of_a_method(study, method, axes, users, setting)
         except InputError as error:
             raise InputError(f"method {number}: {error}") from error
-        scheme = designs[key]
-        sizes = [f"{name} {value}" for name in ("t1", "t2", "max_slots") if (value := getattr(method, name))]
-        label = method.name or ", ".join([method.scheme, scheme.estimator, *sizes])
-        if numbers.setdefault(label, number) != number:  # an earlier method has this label
-            label += f" (method {number})"
-        conditions |= {key: getattr(world.errors, key) for key in study.impairments if key in conditions}
-        points.append(Point(label, conditions, varied, world, bench_model, experiment, scheme))
+        is_taken = any(point.label == mine[0].label for point in points)
+        points += [replace(point, label=f"{point.label} (method {number})") for point in mine] if is_taken else mine
+    check_any_runs(points, [point.skipped for point in points])
     return points
+
+
+def points_of(study: Study) -> list[Point]:
+    """Return the points of a simulated study."""
+    bench = study.bench()
+    if not bench.simulated:
+        raise InputError("a study's preset must be a simulated bench. To go through real radios, name it with --bench.")
+
+    def setting(conditions: dict[str, Any], experiment: Experiment) -> tuple[Bench, World, BenchModel]:
+        varied = _varied(study, bench, conditions)
+        return varied, simulated_world(varied), stated_model(varied, experiment)
+
+    return _points(study, _axes(study, bench.scene.snr_db), len(bench.transmitters), setting)
+
+
+def points_on(study: Study, bench: Bench) -> list[Point]:
+    """Return the points of a study on a bench, as far as its files tell. No radio is touched."""
+    only_simulated: dict[str, object] = {"bits": study.bits, "impairments": study.impairments, "room": study.room}
+    only_simulated["los_gain"] = study.los_gain == "rayleigh"
+    if keys := [key for key, value in only_simulated.items() if value]:
+        raise InputError(
+            f"a study on a bench cannot change its {' or '.join(keys)}. Remove that from the study, or run it without "
+            "--bench. On a bench a study can vary snr_db and slots."
+        )
+    check_runnable(bench)
+    described = describe(bench)
+
+    def setting(conditions: dict[str, Any], experiment: Experiment) -> tuple[Bench, None, BenchModel]:
+        return bench, None, stated_model(bench, experiment, described=described)
+
+    return _points(study, _axes(study, None), len(bench.transmitters), setting)
