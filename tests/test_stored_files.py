@@ -13,6 +13,7 @@ from support import ROOT, measure, save
 OPTIONAL_KEYS = (
     "bench_name",
     "spare_slots",
+    "unitary",
     "pointing_std",
     "neighbours_hz",
     "retakes",
@@ -108,3 +109,27 @@ def test_a_version_2_recording_of_a_tone_and_a_modulated_source_in_turn():
     (fix,) = estimate(folder)
     for user, stored in zip(fix.users, then, strict=True):
         assert [user.aoa_deg, user.snr_db] == pytest.approx([stored["aoa_deg"], stored["snr_db"]], abs=0.1)
+
+
+def test_a_version_2_study_of_ia_goes_on_with_its_random_matrix(testbed, here):
+    shutil.copytree(ROOT / "tests/stored/version-2", here, dirs_exist_ok=True)
+    then = json.loads((here / "ia/results.json").read_text())["results"]
+    assert len(figures("ia")["comparison"].axes) == 2
+    for part in ("0-0.npy", "1-0.npy"):
+        (here / "ia/parts" / part).unlink()
+        result = testbed("study", "ia.yaml", "--out", "ia", "--json", "--workers", 1)
+        assert "goes on with it" in result.err
+        assert [row["method"] for row in result.lines] == [row["method"] for row in then]
+        for key in ("mean_error", "sum_rate"):
+            assert [row[key] for row in result.lines] == pytest.approx([row[key] for row in then], rel=1e-4)
+    save("designed.yaml", (here / "ia.yaml").read_text().replace("scheme: ia", "scheme: ia, unitary: designed"))
+    assert testbed("study", "designed.yaml", "--out", "ia").refused("another study")
+
+
+@pytest.mark.parametrize(("folder", "options"), [("study", ()), ("on-bench", ("--bench", "phaser"))])
+def test_a_version_3_study(testbed, here, folder, options):
+    shutil.copytree(ROOT / "tests/stored/version-3", here, dirs_exist_ok=True)
+    then, (part,) = json.loads((here / folder / "results.json").read_text())["results"], (here / folder).glob("parts/*")
+    content = part.read_bytes(), part.stat().st_mtime_ns
+    assert testbed("study", "study.yaml", "--out", folder, "--json", *options).lines[0].items() >= then[0].items()
+    assert (part.read_bytes(), part.stat().st_mtime_ns) == content

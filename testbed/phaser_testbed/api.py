@@ -26,6 +26,7 @@ from phaser_testbed.instrument.first_start import set_up
 from phaser_testbed.instrument.pattern import USUAL_ANGLES_DEG, Pattern, pattern_of
 from phaser_testbed.instrument.scanning import Scan
 from phaser_testbed.instrument.steering import Beam, holding
+from phaser_testbed.progress import progress
 from phaser_testbed.session.replay import captures_of, fixes_in, solve_trials
 from phaser_testbed.session.run import Run
 from phaser_testbed.storage.calibration_file import check_placement
@@ -69,7 +70,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ARGUMENTS = {
     "--out": "out", "--bench": "bench", "--angles": "angles_deg", "--taper": "taper", "--weights": "weights",
     "--workers 1": "workers=1", "--scheduler": "scheduler", "--phaser-uri": "phaser_uri", "--sdr-uri": "sdr_uri",
-    "--elevations": "elevations_deg", "--bank": "bank",
+    "--elevations": "elevations_deg", "--bank": "bank", "--positioner": "positioner",
 }  # fmt: skip
 _OPTION = re.compile(rf"(?:^|(?<= ))(?<!run )({'|'.join(_ARGUMENTS)})(?![\w-])")
 
@@ -166,21 +167,41 @@ def iq(path: File, *, fix: int = 1) -> Array:
 
 @_in_python
 def study(
-    study: Given, *, out: File | None = None, workers: int = 1, scheduler: str | None = None
+    study: Given,
+    *,
+    out: File | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    bench: Given = None,
+    angles_deg: Sequence[float] | None = None,
+    positioner: Positioner | None = None,
 ) -> list[dict[str, Any]]:
-    """Run a study, resuming what `out` holds, and return a row for each point."""
+    """Run a study, resuming what `out` holds, and return a row for each point. With a bench it is measured."""
+    from phaser_testbed.studies.on_bench import BenchRun, check_options
     from phaser_testbed.studies.runner import StudyRun
     from phaser_testbed.studies.spec import Study
+    from phaser_testbed.studies.summary import remarks_on
     from phaser_testbed.views.study_plots import save_results
 
     if not isinstance(workers, int) or workers < 1:
         raise InputError(f"workers must be a whole number, 1 or more, not {workers!r}")
+    check_options(bench, angles_deg, positioner, scheduler)
+    spec = settings_from(Study, study, "study")
     with TemporaryDirectory() as scratch:
         folder = Path(scratch) if out is None else _path("out", out)
-        rows = StudyRun(settings_from(Study, study, "study"), folder).run(workers, scheduler)
+        if bench is None:
+            results = StudyRun(spec, folder).results(workers, scheduler)
+        else:
+            settings = bench_from(bench)
+            angles_deg = None if angles_deg is None else _numbers("angles_deg", angles_deg)
+            measuring = BenchRun([spec], settings, folder, angles_deg, positioner, _no_positioner)
+            with progress("Trials of every point", measuring.total) as advance:
+                (results,) = measuring.results(measuring.run(advance))
+    for remark in remarks_on(results.rows):
+        _log.warning("%s", remark)
     if out is not None:
-        save_results(rows, folder)
-    return rows
+        save_results(results, folder)
+    return results.rows
 
 
 def _numbers(name: str, values: Any) -> list[float]:
@@ -338,13 +359,17 @@ def pattern(
     return pattern_of(bench_from(bench), experiment_from(experiment), angles_deg, _taper(taper), user)
 
 
-def figures(path: File | Sequence[File] | Scan | Beam | Pattern, *, fix: int = 1) -> dict[str, "Figure"]:
-    """Return Matplotlib figures by name: of a recording, a survey, several of them, a scan, a beam or a pattern."""
+def figures(path: File | Sequence[Any] | Scan | Beam | Pattern, *, fix: int = 1) -> dict[str, "Figure"]:
+    """Return Matplotlib figures by name: of recordings, surveys, a study or its rows, a scan, a beam or a pattern."""
+    from phaser_testbed.storage.study_results import StudyResults
     from phaser_testbed.views.instrument_plots import plot_of
     from phaser_testbed.views.report import gather
+    from phaser_testbed.views.study_plots import comparison
     from phaser_testbed.views.style import Figures
 
     if isinstance(path, Scan | Beam | Pattern):
         return Figures([plot_of(path)])
+    if isinstance(path, list) and path and all(isinstance(row, dict) and "trials" in row for row in path):
+        return Figures(comparison=comparison(StudyResults(path)))
     paths = path if isinstance(path, list | tuple) else [path]
     return Figures(gather([_path("path", each) for each in paths], fix).figures)

@@ -47,9 +47,11 @@ def test_the_documented_file_and_its_outputs(testbed, here):
         ("ia", "trichotomy", 15, 100),
         ("adaptive", "ml", 15, 28),
     ]
-    assert adaptive["mean_error"] < 0.002 < ia["mean_error"] and adaptive["sum_rate"] > ia["sum_rate"]
-    for key in ("mean_error", "median_error", "outlier_rate", "sum_rate"):
+    assert adaptive["mean_error"] < 0.001 < ia["mean_error"] and adaptive["gain_loss_db"] < ia["gain_loss_db"]
+    assert (ia["captures"], adaptive["captures"], ia["truth"], ia["skipped"]) == (25, 7, "simulated", None)
+    for key in ("mean_error", "median_error", "gain_loss_db", "sum_rate"):
         assert ia[f"{key}_low"] < ia[key] < ia[f"{key}_high"]
+    assert ia["outlier_rate"] == 0 < ia["outlier_rate_high"] < 0.02
     assert json.loads((here / "out/results.json").read_text())["results"] == rows
     table = csv.DictReader((here / "out/results.csv").read_text().splitlines())
     assert [float(row["mean_error"]) for row in table] == [row["mean_error"] for row in rows]
@@ -222,7 +224,8 @@ def test_the_papers_figures(testbed, here):
     found = re.search(r"CZO lowers DCS's error, 20 dB.*\| (\S+) % \((\S+) to (\S+)\) \|", result.out)
     saved, least, most = map(float, found.groups())
     assert saved == round(100 - 100 * czo["mean_error"] / dcs["mean_error"]) and least < saved <= most
-    assert "3 trials of 4 users" in result.out
+    assert "3 trials of 4 users" in result.out and "| IA, random matrix: mean error" in result.out
+    assert testbed("paper", "--out", "p", "--bench", "phaser").refused("without --bench")
 
     assert testbed("paper", "--out", "p", "--trials", 3, "--format", "gif").refused("png, svg, pdf")
     assert testbed("paper", "--out", "p", "--trials", 3, "--format", "PDF").status == 0

@@ -19,9 +19,10 @@ from phaser_testbed.cli.options import Exit
 _COMMANDS_BY_JOB: dict[str, tuple[Callable[..., None], ...]] = {
     "Set up a bench": (instrument.start, bench.init, bench.doctor, bench.calibrate, bench.survey),
     "Measure": (measuring.run, serving.live, instrument.scan, instrument.steer, instrument.pattern),
+    "Compare schemes": (studying.paper, studying.study),
     "Look at plans and results": (measuring.plan, measuring.report, measuring.estimate, measuring.readings),
     "Firmware tables": (firmware.export, firmware.inspect),
-    "Simulate": (studying.study, studying.paper, serving.emulate),
+    "Simulate": (serving.emulate,),
     "Radios on other machines": (serving.node, serving.keys),
 }
 

@@ -1,6 +1,7 @@
 """Plans, tables and calibrations as text."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from phaser_testbed.model.bench import BenchModel
 from phaser_testbed.storage.calibration_file import Calibration
 
 _CODES_A_LINE = 16
+_STUDY_DIGITS = {
+    "mean_error": 4, "median_error": 4, "outlier_rate": 3, "guessed_rate": 3, "aoa_rms_deg": 3, "aod_rms_deg": 3,
+    "aoa_bound_deg": 3, "gain_loss_db": 2, "sum_rate": 1, "coverage": 3,
+}  # fmt: skip
 _MOST_WEIGHTS_ANALYSED = 2**20
 
 
@@ -109,3 +114,22 @@ def print_calibration(calibration: Calibration) -> None:
             f"{quality.captures} captures at {quality.snr_db:.0f} dB SNR. Each element's phase is good to about "
             f"{quality.repeatability_deg:.1f} degrees; single readings scatter by {quality.residual_deg:.1f}."
         )
+
+
+def print_study(rows: Sequence[dict[str, Any]]) -> None:
+    """Columns that are empty are left out."""
+    keys = list(rows[0])
+    conditions = keys[keys.index("estimator") + 1 : keys.index("trials")]
+    digits = {key: count for key, count in _STUDY_DIGITS.items() if any(row[key] is not None for row in rows)}
+    if not any(row["guessed_rate"] for row in rows):
+        digits.pop("guessed_rate", None)
+    lines = [
+        [
+            row["method"],
+            *(row[key] for key in conditions),
+            *((row["slots"], row["captures"] or "-") if not row["skipped"] else ("skipped", "-")),
+            *(number(row[key], count) for key, count in digits.items()),
+        ]
+        for row in rows
+    ]
+    print_columns(["method", *conditions, "slots", "captures", *digits], lines, left=1)

@@ -148,7 +148,10 @@ def readings(
 def report(
     sources: Annotated[
         list[Path],
-        Argument(metavar="RECORDING...", help="The folder of a recording or a survey. Several are compared."),
+        Argument(
+            metavar="RECORDING...",
+            help="The folder of a recording, survey or study. Several are compared.",
+        ),
     ],
     out: Annotated[Path, Option(metavar="FILE.html", help="The page to write.")],
     fix: Annotated[int, Option(min=1, help="The fix to show in detail.")] = 1,
@@ -156,7 +159,7 @@ def report(
     plots: Annotated[Path | None, Option(metavar="DIR", help="Also write each plot here.")] = None,
     plot_format: Annotated[str, Option(help="png, svg or pdf.")] = "png",
 ) -> None:
-    """Write a page for a recording or a survey, or compare several."""
+    """Write a page for a recording, a survey or a study."""
     from phaser_drivers.errors import InputError
     from phaser_testbed.cli.output import say
     from phaser_testbed.storage.atomic import write_atomically

@@ -2,7 +2,7 @@
 
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,6 +19,9 @@ from phaser_testbed.cli.options import (
     SchemeName,
     Seed,
 )
+
+if TYPE_CHECKING:
+    from phaser_sim.world import World
 
 
 def live(
@@ -61,6 +64,27 @@ def _with_added_keys(fresh: Any, earlier: Any) -> Any:
     return fresh
 
 
+def _calibrate_emulated(world: "World", keys: dict[str, Any], out: Path) -> None:
+    """Calibrate a second, sound copy of each array through libiio, and name the files in the bench's keys."""
+    from phaser_sim.emulator.emulator import Emulator
+    from phaser_testbed.calibration.measure import calibrate
+    from phaser_testbed.storage.inputs import bench_from
+    from phaser_testbed.storage.outputs import check_output
+
+    with Emulator(world) as emulator:
+        copy = emulator.bench()
+        emulator.place(0)
+        entries = zip((copy["receiver"], *copy["transmitters"]), (keys["receiver"], *keys["transmitters"]), strict=True)
+        for number, (entry, named) in enumerate(entries):
+            if entry["driver"] not in ("phaser", "adar1000"):
+                continue
+            if number:
+                emulator.scene.turn(number - 1, 0)
+            check_output(path := out.with_name(f"{out.stem}-calibration{number or ''}.yaml"), kind="calibration")
+            calibrate(bench_from(copy), [0], None, emulator.place, number or None).save(path)
+            entry["calibration"], named["calibration"] = str(path), path.name
+
+
 def emulate(
     out: Annotated[Path, Option(metavar="FILE", help="The bench file to write for the emulated boards.")] = Path(
         "emulated.yaml"
@@ -73,6 +97,9 @@ def emulate(
     ] = None,
     aoa_deg: Annotated[float | None, Option(min=-90, max=90, help="Where the source starts.")] = None,
     fault: Annotated[list[str] | None, Option(help="A fault to produce. Repeat for more; 'list' shows them.")] = None,
+    calibrated: Annotated[
+        bool, Option("--calibrated", help="First calibrate the boards from straight ahead, and name that in the file.")
+    ] = False,
     port: Annotated[
         int,
         Option(min=0, max=65_500, help="The Pi's port. The Pluto and any others take the next. Default: free ones."),
@@ -102,7 +129,10 @@ def emulate(
     with Emulator(world, fault or (), port) as emulator, suppress(KeyboardInterrupt):
         if aoa_deg is not None:
             emulator.place(aoa_deg)
-        write_atomically(out, dump(_with_added_keys(emulator.bench(), earlier), heading))
+        keys = _with_added_keys(emulator.bench(), earlier)
+        if calibrated:
+            _calibrate_emulated(world, keys, out)
+        write_atomically(out, dump(keys, heading))
         print(f"Wrote {out}. Type an angle and Enter to move the source; stop with Ctrl-C.")
         if background_read := getattr(signal, "SIGTTIN", None):
             signal.signal(background_read, signal.SIG_IGN)  # in the background, reading fails instead of stopping us

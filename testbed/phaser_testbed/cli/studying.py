@@ -1,101 +1,185 @@
-"""Commands that run Monte Carlo studies."""
+"""Commands that compare schemes over many trials, in simulation or on a bench."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from phaser_testbed.cli.options import Json, Seed
+from phaser_drivers.errors import InputError
+from phaser_testbed.cli.options import ANGLES_HELP, Json, PositionerName, Seed, parse_angles
+
+if TYPE_CHECKING:
+    from phaser_testbed.bench import Bench
+    from phaser_testbed.studies.on_bench import BenchRun
+    from phaser_testbed.studies.spec import Study
 
 Workers = Annotated[int | None, Option(min=1, max=256, help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+OnBench = Annotated[
+    str | None, Option("--bench", metavar="FILE", help="Measure through this bench's radios. Default: simulate.")
+]
+Angles = Annotated[str | None, Option(help=f"With --bench, share the trials among these angles. {ANGLES_HELP}")]
+
+_SIMULATED_TRIALS, _MEASURED_TRIALS = 1000, 25
+
+
+def _on_bench(
+    studies: Sequence["Study"], bench: "Bench", folder: Path, angles: str | None, positioner: str | None
+) -> "BenchRun":
+    from phaser_testbed.cli.positioner import ask, positioner_from
+    from phaser_testbed.studies.on_bench import BenchRun
+
+    angles_deg = None if angles is None else parse_angles(angles)
+    return BenchRun(studies, bench, folder, angles_deg, positioner_from(positioner), ask)
 
 
 def study(
     file: Annotated[Path, Argument(metavar="STUDY", help="Study file.")],
+    bench: OnBench = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write CSV, JSON and plots here. Name it again to resume.")
     ] = None,
+    angles: Angles = None,
+    positioner: PositionerName = None,
     as_json: Json = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     seed: Seed = None,
 ) -> None:
-    """Compare schemes over SNR, slots, shifter bits or impairments."""
+    """Compare schemes over SNR or slots, in simulation or on a bench."""
     import json
     from tempfile import TemporaryDirectory
 
-    from phaser_testbed.cli.output import number, print_columns, say
+    from phaser_testbed.cli.listings import print_study
+    from phaser_testbed.cli.output import announced_bench, say
     from phaser_testbed.progress import progress
     from phaser_testbed.storage.yaml_file import load
+    from phaser_testbed.studies.on_bench import check_options
     from phaser_testbed.studies.runner import StudyRun
     from phaser_testbed.studies.spec import Study
+    from phaser_testbed.studies.summary import remarks_on
 
+    check_options(bench, angles, positioner, scheduler)
+    spec = load(Study, file)
+    spec = spec if seed is None else spec.model_copy(update={"seed": seed})
     with TemporaryDirectory() as scratch:
-        spec = load(Study, file)
-        work = StudyRun(spec if seed is None else spec.model_copy(update={"seed": seed}), out or Path(scratch))
-        say(f"Bench: {spec.bench().name if isinstance(spec.preset, Path) else 'in the study'}, simulated.")
-        with progress("Trials", work.total) as advance:
-            rows = work.run(workers, scheduler, advance)
+        if bench is None:
+            work = StudyRun(spec, out or Path(scratch))
+            say(work.origin)
+            with progress("Trials", work.total) as advance:
+                results = work.results(workers, scheduler, advance)
+        else:
+            measuring = _on_bench([spec], announced_bench(bench).seeded(seed), out or Path(scratch), angles, positioner)
+            with progress("Trials of every point", measuring.total, asks=measuring.may_ask) as advance:
+                (results,) = measuring.results(measuring.run(advance))
     if as_json:
-        print("\n".join(map(json.dumps, rows)))
+        print("\n".join(map(json.dumps, results.rows)))
     else:
-        conditions = [key for key in work.points[0].conditions if key != "budget"]
-        figures = {
-            "mean_error": 4,
-            "median_error": 4,
-            "outlier_rate": 3,
-            "aoa_rms_deg": 3,
-            "aoa_bound_deg": 3,
-            "sum_rate": 1,
-            "coverage": 3,
-        }
-        lines = [
-            [
-                row["method"],
-                *(row[key] for key in conditions),
-                row["slots"],
-                *(number(row[key], n) for key, n in figures.items()),
-            ]
-            for row in rows
-        ]
-        print_columns(["method", *conditions, "slots", *figures], lines, left=1)
+        print_study(results.rows)
+    for remark in (*results.notes[1:], *remarks_on(results.rows)):
+        say(remark)
     if out is not None:
         from phaser_testbed.views.study_plots import save_results
 
-        save_results(rows, out)
+        save_results(results, out)
         say(f"Wrote results.csv, results.json and results.png in {out}.")
 
 
-def paper(
-    out: Annotated[Path, Option(metavar="DIR", help="Where the figures go. Name it again to resume.")],
-    trials: Annotated[int, Option(min=2, max=10**6, help="Trials at each point.")] = 1000,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    image_format: Annotated[str, Option("--format", metavar="FORMAT", help="png, pdf or svg.")] = "png",
-) -> None:
-    """Draw the paper's figures, and set its numbers beside ours."""
-    from phaser_drivers.errors import InputError
+def _simulated_paper(out: Path, trials: int, workers: int | None, scheduler: str | None, image_format: str) -> None:
     from phaser_testbed.cli.output import say
     from phaser_testbed.progress import progress
     from phaser_testbed.storage.atomic import write_atomically
+    from phaser_testbed.storage.study_results import StudyResults
     from phaser_testbed.studies.paper import claims, convergence, paper_studies
     from phaser_testbed.studies.runner import StudyRun
     from phaser_testbed.views.paper_plots import save_figures
     from phaser_testbed.views.study_plots import save_results
+
+    say("Bench: paper, simulated.")
+    runs = {name: StudyRun(spec, out / name) for name, spec in paper_studies(trials, out)}
+    with progress("Trials", sum(work.total for work in runs.values())) as advance:
+        results = {name: work.run(workers, scheduler, advance) for name, work in runs.items()}
+    for name, rows in results.items():
+        notes = [runs[name].origin, f"{name.partition('-')[2].capitalize()} line-of-sight gain."]
+        save_results(StudyResults(rows, notes), out / name)
+    traces = {bits: convergence(bits, min(trials, 300)) for bits in (5, 6, 7)}
+    save_figures(results, traces, out, image_format)
+    table = claims(results, traces)
+    write_atomically(out / "claims.md", table)
+    print(table, end="")
+
+
+def _measured_paper(
+    bench: str,
+    out: Path,
+    trials: int,
+    angles: str | None,
+    positioner: str | None,
+    workers: int | None,
+    image_format: str,
+) -> None:
+    from phaser_testbed.cli.listings import print_study
+    from phaser_testbed.cli.output import announced_bench, say
+    from phaser_testbed.progress import progress
+    from phaser_testbed.studies.paper import HEADLINE_SNR_DB, bench_studies
+    from phaser_testbed.studies.prediction import with_prediction
+    from phaser_testbed.studies.summary import remarks_on
+    from phaser_testbed.views.paper_plots import save_bench_figures
+    from phaser_testbed.views.study_plots import save_results
+
+    settings = announced_bench(bench)
+    studies = bench_studies(settings, trials)
+    measuring = _on_bench(list(studies.values()), settings, out / "measured", angles, positioner)
+    with progress("Trials of every point", measuring.total, asks=measuring.may_ask) as advance:
+        rounds = measuring.run(advance)
+    say("The radios are closed. Simulating the same bench ...")
+    results = {
+        name: with_prediction(measured, spec, settings, rounds, workers)
+        for (name, spec), measured in zip(studies.items(), measuring.results(rounds), strict=True)
+    }
+    for name, each in results.items():
+        save_results(each, out / name)
+    save_bench_figures(results["snr"], results["slots"], len(settings.transmitters), out, image_format)
+
+    rows = results["snr"].rows
+    reached_db = [row["snr_db"] for row in rows if not row["skipped"]] or [rows[0]["snr_db"]]
+    shown_db = min(reached_db, key=lambda snr_db: abs(snr_db - HEADLINE_SNR_DB))
+    print_study([row for row in rows if row["snr_db"] == shown_db])
+    for remark in (*results["snr"].notes[1:], *remarks_on(rows)):
+        say(remark)
+
+
+def paper(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figures go. Name it again to resume.")],
+    bench: OnBench = None,
+    trials: Annotated[
+        int | None,
+        Option(
+            min=2,
+            max=10**6,
+            help=f"Trials at each point. Default: {_SIMULATED_TRIALS}, or {_MEASURED_TRIALS} on a bench.",
+        ),
+    ] = None,
+    angles: Angles = None,
+    positioner: PositionerName = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    image_format: Annotated[str, Option("--format", metavar="FORMAT", help="png, pdf or svg.")] = "png",
+) -> None:
+    """Run the paper's experiment, in simulation or on a bench, and draw its figures."""
+    from phaser_testbed.cli.output import say
+    from phaser_testbed.studies.on_bench import check_options
     from phaser_testbed.views.style import IMAGE_FORMATS
 
     if image_format.lower() not in IMAGE_FORMATS:
         raise InputError(f"--format is one of {', '.join(IMAGE_FORMATS)}, not '{image_format}'")
-    say("Bench: paper, simulated.")
-    runs = {name: StudyRun(spec, out / name) for name, spec in paper_studies(trials)}
-    with progress("Trials", sum(work.total for work in runs.values())) as advance:
-        results = {name: work.run(workers, scheduler, advance) for name, work in runs.items()}
-    for name, rows in results.items():
-        save_results(rows, out / name, f"{name.partition('-')[2].capitalize()} line-of-sight gain. ")
-    traces = {bits: convergence(bits, min(trials, 300)) for bits in (5, 6, 7)}
-    save_figures(results, traces, out, image_format.lower())
-    table = claims(results, traces)
-    write_atomically(out / "claims.md", table)
-    print(table, end="")
+    check_options(bench, angles, positioner, scheduler)
+    if (out / ("measured" if bench is None else "snr-unit")).exists():
+        other = "with" if bench is None else "without"
+        raise InputError(f"{out}: holds the figures of a run {other} --bench. Choose another --out.")
+    if bench is None:
+        _simulated_paper(out, trials or _SIMULATED_TRIALS, workers, scheduler, image_format.lower())
+    else:
+        _measured_paper(bench, out, trials or _MEASURED_TRIALS, angles, positioner, workers, image_format.lower())
     say(f"Wrote the figures in {out}.")

@@ -11,31 +11,40 @@ from phaser_testbed.assembly.scheme import scheme_for
 from phaser_testbed.bench import Bench
 from phaser_testbed.design.schemes.baselines import joint_codewords
 from phaser_testbed.design.schemes.szo import integration_codewords
-from phaser_testbed.experiment import Experiment
 from phaser_testbed.model.aperture import Aperture
 from phaser_testbed.schedule.slots import Role
-from phaser_testbed.studies.paper import Results
-from phaser_testbed.views.study_plots import side_by_side
+from phaser_testbed.storage.inputs import experiment_from
+from phaser_testbed.storage.study_results import StudyResults
+from phaser_testbed.studies.paper import BASELINES, OURS, Results
+from phaser_testbed.views.study_plots import caption, draw, side_by_side
 from phaser_testbed.views.style import COLOURS, line_style, panels, save_figure
 
 _FREQUENCIES = np.linspace(-1, 1, 2001)
 _GAINS = {"rayleigh": "Rayleigh line-of-sight gain, as in the paper", "unit": "Unit line-of-sight gain"}
+_LOBES = {
+    "Ideal": {"scheme": "ideal"},
+    "IA": {"scheme": "ia"},
+    "IA, random matrix": {"scheme": "ia", "unitary": "random"},
+    "SZO": {"scheme": "szo"},
+    "CZO": {"scheme": "czo"},
+}
 _RELEASED_NAMES = {"fig1-lobes": "lobes.png", "fig4-codebooks": "codebooks.png", "fig9-convergence": "convergence.png"}
 
 
 def lobe_envelopes() -> Figure:
     """Plot what Algorithm 2 sees of one noiseless path at spatial frequency 0.2, at the receiver."""
     bench, aperture = Bench.preset("paper"), Aperture(64)
-    figure, axes = panels(2, 2, (8, 5))
-    for name, panel in zip(("ideal", "ia", "szo", "czo"), axes, strict=True):
-        experiment = Experiment(scheme=name)
+    figure, axes = panels(2, 3, (10, 5))
+    axes.pop().remove()
+    for (title, keys), panel in zip(_LOBES.items(), axes, strict=True):
+        experiment = experiment_from(keys)
         model = stated_model(bench, experiment)
         plan = scheme_for(model, experiment, allow_ambiguous=True).plan
         w = model.rx.applied(plan.rx.codes)[plan.roles == Role.PILOT]
         envelope = np.abs((w @ aperture.vectors(np.array(0.2))).conj() @ w @ aperture.vectors(_FREQUENCIES).T)
         panel.plot(_FREQUENCIES, envelope / envelope.max(), color=COLOURS[0])
         panel.set(
-            title=f"{name.upper() if name != 'ideal' else 'Ideal'}, T3 = {len(w)}",
+            title=f"{title}, T3 = {len(w)}",
             xlabel="Spatial frequency",
             ylabel="Relative amplitude",
         )
@@ -93,3 +102,28 @@ def save_figures(results: Results, traces: dict[int, list[Array]], folder: Path,
         save_figure(figure, folder / f"{name}.{image_format}")
         if name in _RELEASED_NAMES and image_format == "png":  # users' scripts may look for these
             save_figure(figure, folder / _RELEASED_NAMES[name])
+
+
+def measured_figure(results: StudyResults, quantity: str) -> Figure:
+    figure, axes = panels(1, 2, (10, 5.4))
+    axes[1].sharex(axes[0])
+    axes[1].sharey(axes[0])
+    for panel, title, is_rival in zip(axes, ("The paper's schemes", "Their rivals"), (False, True), strict=True):
+        rows = [row for row in results.rows if (row["method"] in (*BASELINES, OURS)) == is_rival]
+        draw(panel, rows, quantity, results.predicted)
+        panel.set_title(title, fontsize="medium")
+        if panel.containers:
+            panel.legend(fontsize="small", ncols=1 + is_rival)
+    caption(figure, results)
+    return figure
+
+
+def save_bench_figures(
+    by_snr: StudyResults, by_slots: StudyResults, users: int, folder: Path, image_format: str
+) -> None:
+    """With one user, gain stands in for the paper's sum-rate."""
+    quantities = {"error": "mean_error", "gain": "gain_loss_db"} | ({"sum-rate": "sum_rate"} if users > 1 else {})
+    for first, axis, results in ((5, "snr", by_snr), (7, "slots", by_slots)):
+        for name, quantity in quantities.items():
+            path = folder / f"fig{first + (name != 'error')}-{name}-against-{axis}.{image_format}"
+            save_figure(measured_figure(results, quantity), path)

@@ -1,0 +1,3 @@
+preset: phaser
+methods: [{scheme: czo}]
+trials: 3
