@@ -2,7 +2,8 @@
 "use strict";
 
 const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"];
-const MARKS = { source: ["#D55E00", 0], neighbour: ["#a8437c", 2], spur: ["#555", 1], image: ["#007a58", 2], null: ["#555", 1] };
+const MARKS = { source: ["#D55E00", 0], neighbour: ["#a8437c", 2], spur: ["#555", 1], image: ["#007a58", 2], null: ["#555", 1],
+  estimate: ["#D55E00", 0], truth: ["#000", 1] };
 const $ = id => document.getElementById(id);
 const colour = index => COLOURS[index % COLOURS.length];
 
@@ -36,7 +37,8 @@ function ticks([low, high]) {
 }
 
 // A line is [xs, ys, colour, width]. A mark is [kind, x], and is drawn with its name at the top.
-function chart(id, lines, xRange, yRange, xLabel, yLabel, marks = []) {
+// `under` draws beneath them, and is given the pen and the functions from values to pixels.
+function chart(id, lines, xRange, yRange, xLabel, yLabel, marks = [], under = () => {}) {
   const [pen, width, height] = surface(id), left = 52, right = width - 14, top = 8, bottom = height - 38;
   const x = value => left + (right - left) * (value - xRange[0]) / (xRange[1] - xRange[0]);
   const y = value => bottom - (bottom - top) * (Math.max(value, yRange[0]) - yRange[0]) / (yRange[1] - yRange[0]);
@@ -48,6 +50,7 @@ function chart(id, lines, xRange, yRange, xLabel, yLabel, marks = []) {
     stroke(pen, [[left, y(tick)], [right, y(tick)]], "#e3e3e3");
     pen.fillText(tick, left - 17, y(tick));
   }
+  under(pen, x, y);
   for (const [xs, ys, style, thickness = 1.5] of lines) {
     stroke(pen, xs.map((value, n) => [x(value), ys[n] === null ? null : y(ys[n])]), style, thickness);
   }

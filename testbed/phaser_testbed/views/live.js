@@ -25,6 +25,49 @@ function describe(user) {
   return parts.join(", ");
 }
 
+const BEAMSPACE_DB = 30;
+
+function drawBeamspaceMap(pen, x, y) {
+  const { levels_db, intervals, estimate, truth } = state.beamspace;
+  const picture = new OffscreenCanvas(levels_db.length, levels_db[0].length), pixels = picture.getContext("2d");
+  levels_db.forEach((column, across) => column.forEach((level, up) => {
+    const share = 1 + level / BEAMSPACE_DB;
+    pixels.fillStyle = `rgb(${255 * share} ${34 + 198 * share} ${78 - 20 * share})`;
+    pixels.fillRect(across, column.length - 1 - up, 1, 1);
+  }));
+  pen.drawImage(picture, x(-90), y(90), x(90) - x(-90), y(-90) - y(90));
+  for (const [[left, right], [low, high]] of intervals) {
+    stroke(pen, [[left, low], [right, low], [right, high], [left, high], [left, low]].map(([a, d]) => [x(a), y(d)]), colour(2));
+  }
+  if (!truth.includes(null)) {
+    const [across, up] = [x(truth[0]), y(truth[1])];
+    stroke(pen, [[across - 6, up], [across + 6, up], [0, null], [across, up - 6], [across, up + 6]], "#000", 1.5);
+  }
+  if (!estimate.includes(null)) {
+    const ring = Array.from({ length: 25 }, (_, n) => n * Math.PI / 12);
+    stroke(pen, ring.map(turn => [x(estimate[0]) + 7 * Math.cos(turn), y(estimate[1]) + 7 * Math.sin(turn)]), colour(1), 2);
+  }
+}
+
+function drawBeamspace() {
+  const { arrivals, levels_db, intervals, estimate, truth, borrowed } = state.beamspace, isMap = levels_db[0].length > 1;
+  if (isMap) {
+    chart("beamspace", [], [-90, 90], [-90, 90], "Arrival angle (degrees)", "Departure angle (degrees)", [], drawBeamspaceMap);
+  } else {
+    const marks = [["estimate", estimate[0]], ["truth", truth[0]]].filter(mark => mark[1] !== null);
+    chart("beamspace", [[arrivals, levels_db.flat(), colour(0)]], [-90, 90], [-BEAMSPACE_DB, 7], "Arrival angle (degrees)",
+      "Under the peak (dB)", marks, (pen, x, y) => {
+        pen.save();
+        pen.fillStyle = colour(2) + "20";
+        for (const [[low, high]] of intervals) pen.fillRect(x(low), y(0), x(high) - x(low), y(-BEAMSPACE_DB) - y(0));
+        pen.restore();
+      });
+  }
+  $("beamspace-text").textContent = (state.fix.users.length > 1 ? "User 1. " : "") + "Green is Algorithm 2's shrinking interval."
+    + (isMap ? " The ring is the estimate" + (truth.includes(null) ? "." : ", and the cross the truth.") : "")
+    + (borrowed ? " The slots' phases are those that ml fitted." : "");
+}
+
 function drawFix() {
   const users = state.fix.users, name = index => users.length > 1 ? `User ${index + 1}: ` : "";
   const angle = user => user.aoa_deg === null ? "no angle" : withStd(user.aoa_deg, user.aoa_std_deg);
@@ -33,6 +76,7 @@ function drawFix() {
   $("details").textContent = [`${state.fix.captures} captures`, ...users.map((user, index) => name(index) + describe(user))].join("\n");
   $("flags").replaceChildren(...state.flags.map(text => Object.assign(document.createElement("li"), { textContent: text })));
   dial(users);
+  drawBeamspace();
   chart("likelihood", state.likelihoods.map((curve, index) => [...curve, colour(index)]), [-90, 90], [0, 100],
     "Arrival angle (degrees)", "Energy explained (%)");
   const times = state.history.map(entry => entry[0]), angles = state.history.flatMap(entry => entry[1]).filter(a => a !== null);

@@ -12,6 +12,7 @@ from phaser_testbed.instrument.steering import Beam
 from phaser_testbed.model.aperture import degrees
 from phaser_testbed.reading.spectrum import spectrum
 from phaser_testbed.session.solving import Round, SolvedFix
+from phaser_testbed.views.beamspace import beamspace_of
 from phaser_testbed.views.curves import ANGLES_DEG, decibels, patterns_db, peaks_of
 from phaser_testbed.views.wording import line_in_words, lobes_in_words
 
@@ -35,6 +36,19 @@ def _spectrum(solved: SolvedFix) -> dict[str, Any]:
     }
 
 
+def _beamspace(solved: Round) -> dict[str, Any]:
+    space = beamspace_of(*solved.of_user(0))
+    arrivals_deg, _, levels_db = space.picture(2, 256) if space.has_departure else space.picture(8, 1024)
+    return {
+        "arrivals": arrivals_deg.round(2).tolist(),
+        "levels_db": levels_db.round(1).tolist(),
+        "intervals": space.intervals_deg.round(2).tolist(),
+        "estimate": space.estimate,
+        "truth": space.truth,
+        "borrowed": space.borrowed,
+    }
+
+
 def fix_curves(solved: Round) -> dict[str, Any]:
     """Where sources are measured in turn, the spectrum and the beams are the first turn's."""
     first, fix, likelihoods = solved.turns[0], solved.fix, []
@@ -54,6 +68,7 @@ def fix_curves(solved: Round) -> dict[str, Any]:
         "flags": notices,
         "true_deg": raw.truths[0].aoa_deg if raw.truths else None,
         "likelihoods": likelihoods,
+        "beamspace": _beamspace(solved),
         **_spectrum(first),
         "beam_angles": ANGLES_DEG.tolist(),
         "beams": list(zip(slots.tolist(), beams, strict=True)),

@@ -12,7 +12,7 @@ from phaser_testbed.estimation.grid_search import likelihood
 from phaser_testbed.model.aperture import Aperture, degrees
 from phaser_testbed.session.solving import Round
 from phaser_testbed.storage.survey_folder import SurveyPoint
-from phaser_testbed.views.curves import patterns_db, slot_levels_db, sweep_of
+from phaser_testbed.views.curves import decibels, patterns_db, slot_levels_db, sweep_of
 from phaser_testbed.views.rows import Row
 from phaser_testbed.views.style import COLOURS, as_label, line_style, panels
 from phaser_testbed.views.summary import known
@@ -108,13 +108,43 @@ def beam_panels(
     return figure
 
 
+def _first_uses(codes: Array) -> Array:
+    """Return some slots of which no two have the same of the (slots, shifters) codes."""
+    firsts: dict[bytes, int] = {}
+    for slot, state in enumerate(codes):
+        firsts.setdefault(state.tobytes(), slot)
+    return np.array(list(firsts.values()))[evenly_chosen(len(firsts))]
+
+
 def beam_patterns(solved: Round) -> Figure:
     """Where sources are measured in turn, these are the first turn's."""
     slots, model = solved.turns[0].raw.slots, solved.turns[0].model.rx
-    shown = evenly_chosen(len(slots))
+    shown = _first_uses(slots.rx[0])
     wanted = None if slots.wanted is None else model.array.spread(slots.wanted[shown])
     titles = [f"Slot {slot}" for slot in shown]
     return beam_panels(titles, model.applied(slots.rx[0, shown]), wanted, [model.aperture] * len(shown), _ARRIVAL)
+
+
+def transmit_patterns(solved: Round) -> Figure | None:
+    """Plot the precoders of each user that has several antennas."""
+    users = [(n, *each) for n, each in enumerate(solved.users, 1) if each[0].model.users[each[1]].array.elements > 1]
+    if not users:
+        return None
+    figure, axes = panel_grid(min(len(users), _MOST_PANELS), 2.6)
+    for panel, (user, turn, place) in zip(axes, users, strict=False):
+        slots, model = turn.raw.slots, turn.model.users[place]
+        sent = model.precoder(slots.tx[place][0], slots.feeds[place][0])
+        for index, slot in enumerate(_first_uses(sent)):
+            style: Row = line_style(index) | {"marker": None, "linewidth": 1}
+            panel.plot(_ANGLES_DEG, patterns_db(sent[slot].conj(), model.aperture, _ANGLES_DEG), label=slot, **style)
+        together_db = decibels(np.mean(10 ** (patterns_db(sent.conj(), model.aperture, _ANGLES_DEG) / 10), axis=0))
+        panel.plot(_ANGLES_DEG, together_db, color="black", linewidth=4, alpha=0.3, label="mean")
+        panel.set(xlabel="Departure angle (degrees)", ylabel="Gain over one element (dB)", title=f"User {user}")
+        panel.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
+        panel.legend(
+            title="Slot", fontsize="x-small", title_fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1)
+        )
+    return figure
 
 
 def slot_levels(solved: Round) -> Figure:

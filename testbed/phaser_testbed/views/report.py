@@ -1,4 +1,4 @@
-"""One self-contained HTML page for a recording, a survey, or several side by side."""
+"""One self-contained HTML page for a recording, a survey or a study, or for several recordings side by side."""
 
 import base64
 from collections import Counter
@@ -13,18 +13,24 @@ from matplotlib.figure import Figure
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.settings import word_of
+from phaser_sim.settings import Impairments
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES
 from phaser_testbed.experiment import Experiment
 from phaser_testbed.fixes.fix import origin_of
 from phaser_testbed.fixes.flags import ROOM_LIMITED, advice_on
 from phaser_testbed.session.replay import replay
-from phaser_testbed.storage.manifest import SURVEY
+from phaser_testbed.storage.manifest import STUDY, SURVEY
 from phaser_testbed.storage.recording import Recording
+from phaser_testbed.storage.study_results import RESULTS, StudyResults
 from phaser_testbed.storage.survey_folder import SurveyFolder
+from phaser_testbed.studies.summary import guesses_in
 from phaser_testbed.views import plots
+from phaser_testbed.views.beamspace_plot import beamspace_plot
 from phaser_testbed.views.rows import Row, fix_rows
+from phaser_testbed.views.study_plots import comparison
 from phaser_testbed.views.style import image_bytes
 from phaser_testbed.views.summary import by_user, summarise
+from phaser_testbed.views.wording import snr_remarks
 
 _MOST_ROWS = 200
 _MOST_COMPARED = 12
@@ -35,10 +41,27 @@ _HEADINGS = {
     "aod_std_deg": "± (°)", "aod_interval": "95 % interval (°)", "aod_error_deg": "Error (°)", "snr_db": "SNR (dB)",
     "echo_db": "Echoes (dB)", "captures": "Captures", "flags": "Flags", "further_paths": "Further paths",
 }  # fmt: skip
+_STUDY_HEADINGS = {
+    "study": "Study", "method": "Method", "snr_db": "SNR (dB)", "budget": "Budget", "bits": "Bits",
+    **{key: key for key in Impairments.model_fields}, "trials": "Trials", "slots": "Slots", "captures": "Captures",
+    "mean_error": "Mean error", "median_error": "Median error", "outlier_rate": "Outliers",
+    "aoa_rms_deg": "Arrival RMS (°)", "aod_rms_deg": "Departure RMS (°)", "gain_loss_db": "Gain loss (dB)",
+    "sum_rate": "Sum-rate", "truth": "Truth", "skipped": "Skipped, because",
+}  # fmt: skip
+_OF_A_FIX = {
+    "sweep": plots.sweep_levels,
+    "beamspace": beamspace_plot,
+    "likelihood": plots.likelihoods,
+    "beams": plots.beam_patterns,
+    "transmit_beams": plots.transmit_patterns,
+    "slots": plots.slot_levels,
+}
 _TITLES = {
     "angles": "Angles",
     "likelihood": "Likelihood, fix {fix}",
-    "beams": "Wanted and quantised beams, fix {fix}",
+    "beams": "Receive beams, wanted and quantised, fix {fix}",
+    "transmit_beams": "Transmit beams, fix {fix}",
+    "beamspace": "Beamspace, fix {fix}",
     "slots": "Level and residual in each slot, fix {fix}",
     "sweep": "Level against steering angle, fix {fix}",
     "errors": "Error against angle",
@@ -55,7 +78,7 @@ class Report:
     notices: list[str]
     about: dict[str, Any]
     summary: dict[str, Row]
-    """The summary's columns, by their headings."""
+    """The summary's columns, by their headings. A study has none: its rows are summaries already."""
     shown_fix: int | None = None
 
 
@@ -70,12 +93,8 @@ def _of_recording(path: Path, shown_fix: int) -> Report:
     for count, solved in enumerate(replay(recording), 1):
         rows += fix_rows(count, solved.fix.as_dict())
         if count == shown_fix:
-            sweep = plots.sweep_levels(solved)
-            figures = ({"sweep": sweep} if sweep else {}) | {
-                "likelihood": plots.likelihoods(solved),
-                "beams": plots.beam_patterns(solved),
-                "slots": plots.slot_levels(solved),
-            }
+            figures = {name: figure for name, plot in _OF_A_FIX.items() if (figure := plot(solved))}
+            remarks = list(snr_remarks(None, solved))
     if not figures:
         raise InputError(f"{recording.folder}: has {count} finished fix(es), so there is no fix {shown_fix} to show")
     model, tuning = header.model, header.model.tuning
@@ -102,7 +121,7 @@ def _of_recording(path: Path, shown_fix: int) -> Report:
         origin_of(model.name, model.receiver.simulated),
         rows,
         {"angles": plots.angle_history(rows), **figures},
-        notices,
+        notices + remarks,
         about,
         _summary(rows, Scheme=header.experiment.scheme),
         shown_fix,
@@ -136,6 +155,25 @@ def _of_survey(folder: Path) -> Report:
     )
 
 
+def _studies_in(path: Path) -> dict[str, Path]:
+    """Return the folders of a study, or of the several that `paper` writes, by the name of their figure."""
+    folder = path.parent if path.name in (RESULTS, STUDY) else path
+    if (folder / RESULTS).is_file():
+        return {"comparison": folder}
+    found = {each.parent.name: each.parent for each in sorted(folder.glob(f"*/{RESULTS}"), reverse=True)}
+    if not found and any([*folder.glob(STUDY), *folder.glob(f"*/{STUDY}")]):
+        raise InputError(f"{folder}: this study is not finished. Run its command again, with the same --out.")
+    return found
+
+
+def _of_studies(path: Path, folders: dict[str, Path]) -> Report:
+    studies = {name: StudyResults.load(folder) for name, folder in folders.items()}
+    rows = [({"study": name} if len(studies) > 1 else {}) | row for name, each in studies.items() for row in each.rows]
+    origin, *notes = dict.fromkeys(note for each in studies.values() for note in each.notes) or [origin_of(None, True)]
+    figures = {name: comparison(each) for name, each in studies.items()}
+    return Report(f"Study {path.resolve().name}", origin, rows, figures, [*notes, *guesses_in(rows)], {}, {})
+
+
 def _of_one(path: Path, shown_fix: int) -> Report:
     folder = path.parent if path.name == SURVEY else path
     return _of_survey(folder) if (folder / SURVEY).is_file() else _of_recording(path, shown_fix)
@@ -163,8 +201,11 @@ def _side_by_side(reports: dict[str, Report]) -> Report:
 def gather(paths: Sequence[Path], shown_fix: int = 1) -> Report:
     if not 1 <= len(paths) <= _MOST_COMPARED:
         raise InputError(f"a report takes 1 to {_MOST_COMPARED} recordings or surveys, not {len(paths)}")
+    studies = [_studies_in(path) if path.is_dir() or path.suffix == ".json" else {} for path in paths]
     if len(paths) == 1:
-        return _of_one(paths[0], shown_fix)
+        return _of_studies(paths[0], studies[0]) if studies[0] else _of_one(paths[0], shown_fix)
+    if any(studies):
+        raise InputError("a study is a comparison already, so it has a report of its own. Name its folder alone.")
     names = [path.resolve().name for path in paths]
     if len(set(names)) < len(names):
         names = [f"{number}: {path}" for number, path in enumerate(paths, 1)]
@@ -190,13 +231,20 @@ def _as_text(facts: object) -> str:
     return yaml.safe_dump(facts, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
+def _title(name: str, report: Report) -> str:
+    return _TITLES[name].format(fix=report.shown_fix) if report.summary else name.capitalize()
+
+
 def to_html(report: Report) -> str:
-    rows = [row | {f"{end}_interval": _interval(row, end) for end in ("aoa", "aod")} for row in report.rows]
+    rows, headings, notices = report.rows, _STUDY_HEADINGS, report.notices
+    if report.summary:
+        rows = [row | {f"{end}_interval": _interval(row, end) for end in ("aoa", "aod")} for row in rows]
+        headings, notices = _HEADINGS, notices + _notices(rows)
     figures = dict.fromkeys(
         key for column in report.summary.values() for key, value in column.items() if value is not None
     )
     images = {
-        _TITLES[name].format(fix=report.shown_fix): base64.b64encode(image_bytes(figure, "svg")).decode()
+        _title(name, report): base64.b64encode(image_bytes(figure, "svg")).decode()
         for name, figure in report.figures.items()
     }
     pages = Environment(loader=PackageLoader("phaser_testbed", "views"), autoescape=True, undefined=StrictUndefined)
@@ -206,8 +254,9 @@ def to_html(report: Report) -> str:
         estimates=len(rows),
         columns=report.summary,
         figures=figures,
-        notices=report.notices + _notices(rows),
-        headings={key: text for key, text in _HEADINGS.items() if any(row.get(key) not in (None, "") for row in rows)},
+        notices=notices,
+        number_format="%.2f" if report.summary else "%.3g",
+        headings={key: text for key, text in headings.items() if any(row.get(key) not in (None, "") for row in rows)},
         rows=rows[:_MOST_ROWS],
         images=images,
         about={title: _as_text(facts) for title, facts in report.about.items()},
