@@ -28,6 +28,7 @@ paper: .venv/with-run
 
 bench: system .venv/with-bench
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/paper.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/error_bars.py
 	$(BIN)/python benchmarks/self_check.py

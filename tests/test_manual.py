@@ -30,8 +30,8 @@ def blocks(page, kind):
 
 def test_the_readmes_commands(testbed, start):
     commands = [shlex.split(line, comments=True) for line in commands_in(ROOT / "README.md")]
-    commands = [words[1:] for words in commands if words[0] == "testbed"]
-    assert len(commands) > 4
+    commands = [words[1:] for words in commands if words[0] == "testbed" and "emulat" not in " ".join(words)]
+    assert len(commands) > 4  # test_study_on_bench.py runs those for the emulator
     for words in commands:
         if words[0] == "live":
             assert "http://127.0.0.1" in start(*words, "--port", 0).stdout.readline()

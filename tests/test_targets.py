@@ -34,9 +34,18 @@ def test_an_emulated_transmitter(libiio, name, tmp_path):
 
 
 def test_ia_from_samples_has_honest_deviations():
-    fixes = accuracy.simulate({"scheme": "ia"}, {"sources": [accuracy.RANDOM]}, 10, range(5200, 5240))
+    fixes = accuracy.simulate(
+        {"scheme": "ia", "unitary": "random"}, {"sources": [accuracy.RANDOM]}, 10, range(5200, 5240)
+    )
     errors = accuracy.errors_of(fixes)
     assert rms(errors) <= 0.5 and accuracy.honest("", errors, [fix.users[0] for fix in fixes]).met
+
+
+def test_designed_ia_from_samples_is_never_too_sure():
+    """Its error bar is too wide in free space, as docs/figures.md reports."""
+    fixes = accuracy.simulate({"scheme": "ia"}, {"sources": [accuracy.RANDOM]}, 10, range(5200, 5215))
+    errors, deviations = accuracy.errors_of(fixes), np.array([fix.users[0].aoa_std_deg for fix in fixes])
+    assert rms(errors) <= 0.5 and np.mean(errors <= 2 * deviations) >= 0.9
 
 
 @pytest.mark.parametrize("scheme", ["ia", "szo", "czo"])

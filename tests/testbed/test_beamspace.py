@@ -23,7 +23,7 @@ def test_one_antenna_gives_a_curve_and_intervals_that_close_on_the_estimate(here
     assert angles_deg[levels_db.argmax()] == pytest.approx(-31, abs=1.5) and "transmit_beams" not in drawn
     assert [line.get_xdata()[0] for line in search.lines] == [user.aoa_deg, -31]
     widths = [bar.get_width() for bar in search.patches]
-    assert np.divide(widths[1:], widths[:-1]) == pytest.approx(2 / 3, abs=0.06)
+    assert np.divide(widths[1:], widths[:-1]) == pytest.approx(2 / 3, abs=0.1)  # degrees are not even in sines
     assert search.patches[-1].get_center()[0] == pytest.approx(user.aoa_deg, abs=0.01)
 
 

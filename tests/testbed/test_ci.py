@@ -108,7 +108,7 @@ def test_a_notebook_shows_figures_and_fixes():
     (user,), shown = fix.users, figures("r")
     angle = f"arrival {user.aoa_deg:.2f} +/- {user.aoa_std_deg:.2f} degrees"
     assert str(fix) == f"{angle}, SNR {user.snr_db:.1f} dB (4 captures, simulated)"
-    assert shown["beams"]._repr_png_().startswith(b"\x89PNG") and shown._repr_html_().count("<img") == 4
+    assert shown["beams"]._repr_png_().startswith(b"\x89PNG") and shown._repr_html_().count("<img") == 5
 
 
 def test_errors_in_python_name_arguments(here):

@@ -157,10 +157,11 @@ def test_shifters_alone_even_out_the_channels_of_a_calibration(export):
 
 
 def test_a_format_without_digital_weights_says_what_it_loses(testbed):
-    def said(scheme, name):
-        return testbed("export", save("e.yaml", {"scheme": scheme}), "--format", name, "--out", "t").err
+    def said(name, **keys):
+        return testbed("export", save("e.yaml", {"scheme": "ia"} | keys), "--format", name, "--out", "t").err
 
-    assert "(W_B) are lost" in said("ia", "coe") and "lost" not in said("ia", "c") + said("optimized", "coe")
+    assert "(W_B) are lost" in said("coe", unitary="random")
+    assert "lost" not in said("c", unitary="random") + said("coe") + said("coe", scheme="optimized")
 
 
 def test_export_says_which_frequency_it_took(testbed):

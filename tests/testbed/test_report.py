@@ -14,7 +14,7 @@ def test_a_report_is_one_file_and_users_text_stays_text(testbed, here):
     assert testbed("report", "<b>", "--out", "r.html", "--csv", "r.csv").status == 0
     page = (here / "r.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
-    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 4
+    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 5
     assert all(f"{fix['users'][0]['aoa_deg']:.2f}" in page for fix in fixes) and "Calibration" in page
     rows = csv.DictReader((here / "r.csv").read_text().splitlines())
     assert [float(row["aoa_deg"]) for row in rows] == [fix["users"][0]["aoa_deg"] for fix in fixes]

@@ -184,7 +184,7 @@ def test_flags_pass_for_plain_strings():
 def test_the_public_names(here):
     assert {getattr(phaser_testbed, name).__name__ for name in dir(phaser_testbed)} == {
         "Session", "Fix", "UserEstimate", "PathEstimate", "InputError", "HardwareError",
-        "estimate", "calibrate", "export", "survey", "figures", "Measurements", "iq", "study",
+        "estimate", "calibrate", "export", "survey", "figures", "Measurements", "iq", "study", "plan",
         "start", "scan", "steer", "pattern", "Scan", "Beam", "Pattern",
     }  # fmt: skip
     assert sorted(phaser_testbed.__all__) == dir(phaser_testbed)
