@@ -10,7 +10,7 @@ from phaser_drivers.array import MAX_CHAINS, MAX_ELEMENTS, ArraySpec, chip_wirin
 from phaser_drivers.codebook import ADAR1000, ideal_codebook
 from phaser_drivers.driver import RadioSettings, ReceiverSettings, Resources, TransmitterSettings, driver
 from phaser_drivers.errors import suggest
-from phaser_drivers.iio_radios.settings import ElementMap
+from phaser_drivers.iio_radios.beamformer import ElementMap
 from phaser_drivers.radio import ReceiverInfo, TransmitterInfo
 from phaser_drivers.settings import Frequency, Spacing
 from phaser_drivers.text_files import key_of

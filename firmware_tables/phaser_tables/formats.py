@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 
+from phaser_drivers.adar1000 import PHASE_STEP_DEG, VECTOR_MODULATOR
 from phaser_drivers.errors import InputError
 from phaser_drivers.text_files import decode, read_bytes
-from phaser_tables import header, image, listing, memory, phasetable, spi
+from phaser_tables import header, image, listing, memory, spi
 from phaser_tables.table import Table
 
 FORMATS = ("c", "spi", "bin", "mem", "coe", "csv", "json", "phasetable")
@@ -27,7 +28,7 @@ def render(table: Table, format_name: str, bank: str | None = None) -> bytes:
     if format_name == "bin":
         return image.write_image(table)
     if format_name == "phasetable":
-        return phasetable.write_phasetable().encode()
+        return write_phasetable().encode()
     if format_name in _ONE_BANK:
         return _ONE_BANK[format_name](table, table.banks[0]).encode()
     return _WHOLE_TABLE[format_name](table).encode(errors="replace")
@@ -64,3 +65,12 @@ def read_table(path: Path) -> Table:
             f"{path}: a part of the table is missing or misplaced ({ascii(error)[:80]}). Export it again."
         ) from error
     return table
+
+
+def write_phasetable() -> str:
+    """Return the ADAR1000's 128 phase states, for ADI's Linux driver. They hold no beams.
+
+    The driver's parser wants four decimals, and may crash on a row it cannot read, so nothing else goes in.
+    """
+    rows = [f"{n * PHASE_STEP_DEG:.4f}, 0x{i:02X}, 0x{q:02X}\n" for n, (i, q) in enumerate(VECTOR_MODULATOR.tolist())]
+    return f"<phasetable ADAR1000 table entries={len(rows)}>\n{''.join(rows)}</phasetable>\n"

@@ -7,8 +7,7 @@ import numpy as np
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_sim.board import BoardErrors
-from phaser_sim.channel import Paths, draw_paths
-from phaser_sim.modulation import modulated
+from phaser_sim.channel import Paths, draw_paths, modulated
 from phaser_sim.world import SimUser, World
 
 _NOISE_DBFS = -62.0  # one element's noise at the ADC, with 0 dB of receive gain

@@ -11,8 +11,7 @@ from phaser_drivers.array import SINGLE_ANTENNA, SPEED_OF_LIGHT_M_PER_S, ArraySp
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, TransmitterInfo
 from phaser_sim.board import BoardErrors
-from phaser_sim.channel import Paths, Propagation, TrueResponse, arrive, depart, draw_paths
-from phaser_sim.modulation import Modulation
+from phaser_sim.channel import Modulation, Paths, Propagation, TrueResponse, arrive, depart, draw_paths
 from phaser_sim.room import Rooms
 from phaser_sim.settings import SOURCE_FREQUENCY_HZ, Impairments, SceneSettings, Source
 

@@ -9,8 +9,7 @@ from phaser_drivers.driver import RECEIVERS, TRANSMITTERS, RadioSettings, Receiv
 from phaser_drivers.errors import suggest
 from phaser_drivers.registry import Registry, import_all
 from phaser_drivers.settings import Settings, word_of
-from phaser_sim.drivers import SimReceiverSettings
-from phaser_sim.settings import SceneSettings
+from phaser_sim.settings import SceneSettings, SimReceiverSettings
 from phaser_testbed.model.bench import Coherence
 
 MAX_USERS = 16

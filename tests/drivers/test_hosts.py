@@ -5,7 +5,6 @@ import sys
 
 import pytest
 
-from phaser_drivers.iio_radios import library
 from support import bench_of, free_port, running, save
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from phaser_drivers.iio_radios import boards
+from phaser_drivers.iio_radios import claim
 from phaser_testbed import HardwareError, Session, calibrate, estimate
 from support import bench_of, measure, save
 
@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("here")
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(boards, "_SET_UP_S", 0)
+    monkeypatch.setattr(claim, "_SET_UP_S", 0)
 
 
 def writes_to(emulator):

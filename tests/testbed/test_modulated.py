@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import instrument
-from phaser_sim.modulation import modulated
+from phaser_sim.channel import modulated
 from phaser_testbed import Session, calibrate, estimate, pattern
 from phaser_testbed.reading.band import read_band
 from support import gaussian, measure, save

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import AfterValidator, Field
 
 from phaser_drivers.adar1000 import PHASE_STEP_DEG, RAM_POSITIONS
-from phaser_drivers.array import ArraySpec
+from phaser_drivers.array import MAX_ELEMENTS, ArraySpec
 from phaser_drivers.errors import HardwareError
 from phaser_drivers.iio_radios.link import Link
 from phaser_drivers.ndarray import Array
@@ -15,6 +16,21 @@ from phaser_drivers.ndarray import Array
 _ENABLE_REGISTER = {"rx": 0x2E, "tx": 0x2F}
 _BLOCKS_ON = 0x07  # amplifier, vector modulator and VGA; the channels follow with the first beam
 _BIAS_STEP_V = -4.8 / 255
+
+
+def _whole_chips(wiring: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
+    wiring = tuple((chip.strip().upper(), channel) for chip, channel in wiring)
+    if len(set(wiring)) < len(wiring):
+        raise ValueError("two elements share one chip and channel: give each its own pair in element_map")
+    return wiring
+
+
+ElementMap = Annotated[
+    tuple[tuple[Annotated[str, Field(pattern=r"^\s*[\w.-]{1,15}\s*$")], Annotated[int, Field(ge=0, le=3)]], ...],
+    Field(min_length=2, max_length=MAX_ELEMENTS),
+    AfterValidator(_whole_chips),
+]
+TransmitGain = Annotated[float, Field(ge=-89.75, le=0)]
 
 
 def _degrees(code: int) -> str:

@@ -1,4 +1,4 @@
-"""One owner for a Pluto, whichever machine the others are on.
+"""Connecting to an array's two hosts as their one owner, whichever machines the others are on.
 
 iiod gives a cyclic buffer to one client only, and takes it back when that client dies. So holding the transmit buffer
 is the lock. It stays empty until there is something to send.
@@ -9,6 +9,7 @@ import hashlib
 import os
 import sys
 import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from phaser_drivers.cache import cache_folder
-from phaser_drivers.errors import BenchBusy
-from phaser_drivers.iio_radios.link import Link
+from phaser_drivers.errors import BenchBusy, RadioRestarted
+from phaser_drivers.iio_radios.link import Link, connect_all
 
 _SAMPLES = 1024
 _PATIENCE_S = 0.3  # iiod needs a moment to notice that an owner has died
+
+_SET_UP_S = 2.0  # ADI's scripts pause for 1.5 s in the middle of theirs
 
 
 class _Nameplate:
@@ -95,3 +98,27 @@ class Claim:
     def close(self) -> None:
         self._buffer = None
         self._nameplate.take_down()
+
+
+class Boards:
+    """Both are connected and the Pluto is claimed, with no setting written. Each is given as (name, URI)."""
+
+    def __init__(self, chips: tuple[str, str], pluto: tuple[str, str]) -> None:
+        self.chips, sdr = connect_all(chips, pluto)
+        self.claim = Claim(sdr)
+
+    def changes(self) -> list[str]:
+        return self.chips.changes() + self.claim.link.changes()
+
+    def close(self) -> None:
+        self.claim.close()
+
+
+def recover(changes: Sequence[str], silence: Callable[[], None], bring_up: Callable[[], None]) -> None:
+    """If another program has changed anything, let it finish, set the boards up again, and raise `RadioRestarted`."""
+    if changes:
+        silence()
+        time.sleep(_SET_UP_S)
+        bring_up()
+        named = ", ".join(changes[:3]) + (" and more" if len(changes) > 3 else "")
+        raise RadioRestarted(f"another program changed {named}, so the bench was prepared again")

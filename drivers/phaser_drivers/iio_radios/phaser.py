@@ -12,13 +12,11 @@ from phaser_drivers.array import PHASER_ARRAY
 from phaser_drivers.codebook import ADAR1000
 from phaser_drivers.driver import Finding, ReceiverSettings, Resources, driver
 from phaser_drivers.errors import HardwareError, InputError, RadioRestarted
-from phaser_drivers.iio_radios.beamformer import Beamformer
-from phaser_drivers.iio_radios.boards import Boards, recover
-from phaser_drivers.iio_radios.dump import dump_server
-from phaser_drivers.iio_radios.health import inspect_phaser
+from phaser_drivers.iio_radios.beamformer import Beamformer, ElementMap
+from phaser_drivers.iio_radios.claim import Boards, recover
+from phaser_drivers.iio_radios.inspection import dump_server, inspect_phaser
 from phaser_drivers.iio_radios.link import Link
 from phaser_drivers.iio_radios.pluto import ONE_CHANNEL_REMEDY, Pluto, has_two_channels
-from phaser_drivers.iio_radios.settings import ElementMap
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import MAX_SAMPLES, MIN_SAMPLES, Flush, Receiver, ReceiverInfo, Tuning
 from phaser_drivers.settings import Frequency, Spacing, Uri

@@ -8,8 +8,7 @@ import numpy as np
 from phaser_drivers.driver import Resources, TransmitterSettings
 from phaser_drivers.errors import InputError
 from phaser_sim.channel import TrueResponse
-from phaser_sim.drivers import SimReceiverSettings, SimTransmitterSettings
-from phaser_sim.settings import IMAGE_IN_A_ROOM_DB, Impairments, Source
+from phaser_sim.settings import IMAGE_IN_A_ROOM_DB, Impairments, SimReceiverSettings, SimTransmitterSettings, Source
 from phaser_sim.world import SimUser, World
 from phaser_testbed.bench import Bench
 from phaser_testbed.storage.response_file import read_response

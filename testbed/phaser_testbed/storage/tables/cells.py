@@ -6,9 +6,8 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
-from phaser_drivers.csv_files import Row, split_rows, trimmed
 from phaser_drivers.errors import InputError
-from phaser_drivers.text_files import MAX_TEXT_BYTES, read_text
+from phaser_drivers.text_files import MAX_TEXT_BYTES, Row, read_text, split_rows, trimmed
 from phaser_testbed.storage.arrays import complex_array, read_arrays
 
 MAX_LINES = 2**17  # a whole sphere in steps of a degree has half as many

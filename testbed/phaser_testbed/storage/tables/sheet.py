@@ -10,10 +10,10 @@ from statistics import mode
 
 import numpy as np
 
-from phaser_drivers.csv_files import Row, is_comment, parse_number
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.settings import plain
+from phaser_drivers.text_files import Row, is_comment, parse_number
 from phaser_testbed.storage.tables.cells import rows_of
 from phaser_testbed.storage.tables.columns import Column, Kind, columns_of, is_unit
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from phaser_drivers.codebook import Codebook
-from phaser_drivers.csv_files import Row, parse_number
 from phaser_drivers.ndarray import Array
+from phaser_drivers.text_files import Row, parse_number
 from phaser_testbed.storage.tables import units
 from phaser_testbed.storage.tables.columns import PARTS, Column, Kind
 from phaser_testbed.storage.tables.sheet import Sheet

@@ -1,6 +1,7 @@
-"""Driver `adar1000`: a transmit array fed by a Pluto of its own, through an upconverter that we do not control."""
+"""The real transmitters. They are never left on, and start again if something else stops them."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
@@ -8,23 +9,109 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from phaser_drivers.array import ArraySpec
-from phaser_drivers.codebook import ADAR1000
+from phaser_drivers.codebook import ADAR1000, SWITCH
 from phaser_drivers.driver import Resources, TransmitterSettings, driver
-from phaser_drivers.iio_radios.beamformer import Beamformer
-from phaser_drivers.iio_radios.boards import Boards, recover
-from phaser_drivers.iio_radios.guarded import GuardedTransmitter
+from phaser_drivers.errors import RadioRestarted
+from phaser_drivers.iio_radios.beamformer import Beamformer, ElementMap, TransmitGain
+from phaser_drivers.iio_radios.claim import Boards, recover
 from phaser_drivers.iio_radios.link import Link
+from phaser_drivers.iio_radios.phaser import PhaserReceiver
 from phaser_drivers.iio_radios.pluto import Pluto
-from phaser_drivers.iio_radios.settings import ElementMap, TransmitGain
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Receiver, Transmitter, TransmitterInfo
+from phaser_drivers.safety import guard, unguard
 from phaser_drivers.settings import Frequency, Spacing, Uri
 
 Bias = Annotated[float, Field(ge=-4.8, le=0)]
 
 
+class GuardedTransmitter:
+    """A Pluto, and a gate between it and the antennas."""
+
+    def __init__(self, info: TransmitterInfo, pluto: Pluto, gain_db: float, mirrored: bool) -> None:
+        self.info, self._pluto, self._gain_db, self._mirrored = info, pluto, gain_db, mirrored
+        self.serial = pluto.details["serial"] or None
+        self._waveform: Array | None = None
+
+    def _set_gate(self, is_open: bool) -> None:
+        raise NotImplementedError
+
+    def load(self, states: Array) -> None:
+        self.info.array.check(states)
+
+    def start(self, waveform: Array) -> None:
+        guard(self._silence)
+        self._waveform = waveform
+        self._pluto.transmit(waveform.conj() if self._mirrored else waveform, self._gain_db)
+        self._set_gate(True)
+
+    def confirm(self) -> None:
+        """Every write has already been acknowledged."""
+
+    def verify(self) -> None:
+        if self._waveform is not None and not self._pluto.sending:
+            self.start(self._waveform)
+            raise RadioRestarted("an interrupt had muted the transmitter, which is on again")
+
+    def _silence(self) -> None:
+        with ExitStack() as both:  # either alone silences it, so try each whatever becomes of the other
+            both.callback(self._pluto.mute)
+            both.callback(self._set_gate, False)
+
+    def mute(self) -> None:
+        if self._waveform is not None:
+            try:
+                self._silence()
+            finally:
+                self._waveform = None
+                unguard(self._silence)
+
+    def close(self) -> None:
+        self.mute()
+
+
+@driver
+class PhaserOutSettings(TransmitterSettings):
+    """The Phaser's own Pluto, switched between the antennas on OUT1 and OUT2."""
+
+    driver: Literal["phaser-out"] = "phaser-out"
+    frequency_hz: Frequency = 10.25e9
+    spacing_m: Spacing = 0.014
+    max_gain_db: TransmitGain = -20
+    calibration: Path | None = None
+
+    can_be_simulated: ClassVar[bool] = True
+    built_into_receiver: ClassVar[bool] = True
+
+    def describe(self, resources: Resources) -> TransmitterInfo:
+        return TransmitterInfo(ArraySpec(2, 1, SWITCH, spacing_m=self.spacing_m), self.frequency_hz, "shared")
+
+    def open(self, resources: Resources, receiver: Receiver | None) -> Transmitter:
+        assert isinstance(receiver, PhaserReceiver)
+        return PhaserOut(self.describe(resources), self.max_gain_db, receiver)
+
+
+class PhaserOut(GuardedTransmitter):
+    """Element 1 is OUT1 and element 2 is OUT2. It sends on the receiver's centre frequency."""
+
+    def __init__(self, info: TransmitterInfo, gain_db: float, phaser: PhaserReceiver) -> None:
+        super().__init__(info, phaser.pluto, gain_db, mirrored=True)
+        self._pins = phaser.pins
+
+    def _set_gate(self, is_open: bool) -> None:
+        self._pins.set("VCTRL_2", int(is_open))
+
+    def steer(self, state: Array, feed: Array) -> None:
+        self.info.array.check(state[None])
+        level = 1 - int(state["enabled"].argmax())
+        if level != self._pins.levels["TX_SW"]:
+            self._pins.set("TX_SW", level)
+
+
 @driver
 class Adar1000Settings(TransmitterSettings):
+    """A transmit array fed by a Pluto of its own, through an upconverter that we do not control."""
+
     driver: Literal["adar1000"] = "adar1000"
     array_uri: Uri
     sdr_uri: Uri

@@ -1,12 +1,15 @@
-"""Checks of a Phaser that need no source, and change nothing on it."""
+"""Looking at a Phaser without changing it: checks that need no source, and a dump of every attribute."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
 
 from phaser_drivers.driver import Finding
 from phaser_drivers.errors import HardwareError
 from phaser_drivers.iio_radios import tdd
-from phaser_drivers.iio_radios.library import LEAST_VERSION, libraries, too_old
-from phaser_drivers.iio_radios.link import Link
+from phaser_drivers.iio_radios.link import LEAST_VERSION, NO_ANSWER, Link, libraries, too_old
 from phaser_drivers.iio_radios.pluto import ONE_CHANNEL_REMEDY, has_two_channels
 
 # AD7291 input: name, divider ratio, nominal volts.
@@ -19,6 +22,9 @@ _RAILS = {
 }
 _RAIL_TOLERANCE = 0.1
 _HOT_C = 70
+
+# The context's other attributes hold addresses, names and serial numbers.
+_OF_THE_CONTEXT = ("hw_model", "hw_model_variant", "hw_carrier", "hw_mezzanine", "fw_version", "local,kernel")
 
 
 def inspect_phaser(phaser_uri: str, sdr_uri: str) -> Iterator[Finding]:
@@ -77,3 +83,51 @@ def _pluto(link: Link) -> Iterator[Finding]:
         yield Finding("firmware", "warning", firmware, "ADI recommends v0.39 or later: update the Pluto.")
     if tdd.left_in_the_way(link):
         yield Finding("TDD engine", "warning", "left on by a radar script", "None needed: bring-up releases it.")
+
+
+def _read(attributes: Mapping[str, Any], times_s: list[float]) -> dict[str, str]:
+    values = {}
+    for name, attribute in attributes.items():
+        began = time.perf_counter()
+        try:
+            values[name] = attribute.value
+            times_s.append(time.perf_counter() - began)
+        except UnicodeError:
+            values[name] = "(not text)"
+        except OSError as error:
+            if abs(error.errno or 0) in NO_ANSWER:
+                raise
+            values[name] = f"(unreadable: {error.strerror})"
+    return values
+
+
+def _device(device: Any, times_s: list[float]) -> dict[str, Any]:
+    channels = {f"{'out' if each.output else 'in'} {each.id}": _read(each.attrs, times_s) for each in device.channels}
+    return {
+        "name": device.name,
+        "label": getattr(device, "label", None),
+        "attributes": _read(device.attrs, times_s),
+        "channels": channels,
+        "debug_attributes": sorted(device.debug_attrs),  # only named, since reading some starts a test
+    }
+
+
+def dump_server(name: str, uri: str) -> dict[str, Any]:
+    """Return as much as could be read, and what stopped the rest."""
+    found: dict[str, Any] = {}
+    times_s: list[float] = []
+    try:
+        link = Link(name, uri)
+        with link.doing("being read"):
+            context = link.context
+            found["libiio"] = ".".join(map(str, link.iio.version[:2]))
+            found["iiod"] = ".".join(map(str, context.version[:2]))
+            found["context"] = {key: context.attrs[key] for key in _OF_THE_CONTEXT if key in context.attrs}
+            found["devices"] = {}
+            for device in context.devices:
+                found["devices"][device.id] = _device(device, times_s)
+    except HardwareError as error:
+        found["error"] = str(error)
+    if times_s:
+        found["read_ms"] = {"median": 1e3 * float(np.median(times_s)), "longest": 1e3 * max(times_s)}
+    return found
