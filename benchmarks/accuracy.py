@@ -14,13 +14,13 @@ import numpy as np
 from harness import ROOT, Result, rms, run_all
 from phaser_sim.emulator.emulator import Emulator
 from phaser_testbed import Fix, Session, UserEstimate, calibrate
-from phaser_testbed.assembly.simulation import simulated_world
-from phaser_testbed.storage.calibration_file import Calibration, read_calibration
-from phaser_testbed.storage.inputs import bench_from
-from phaser_testbed.storage.yaml_file import load
-from phaser_testbed.studies.paper import convergence
-from phaser_testbed.studies.runner import StudyRun
-from phaser_testbed.studies.spec import Study
+from phaser_testbed.formats.calibration_file import Calibration, read_calibration
+from phaser_testbed.formats.yaml_file import load
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
+from phaser_testbed.tools.paper import convergence
+from phaser_testbed.tools.study.simulated import StudyRun
+from phaser_testbed.tools.study.spec import Study
 
 SEEDS = range(5200, 5210)
 RANDOM = {"aoa_deg": "random"}

@@ -16,8 +16,8 @@ import numpy as np
 from accuracy import RANDOM, SEEDS, at_most, simulate
 from harness import DATA, Result, rms, run_all
 from phaser_testbed import UserEstimate, estimate
-from phaser_testbed.session.run import Run
-from phaser_testbed.storage.inputs import bench_from, experiment_from
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.run import Run
 
 ROOM_SEEDS = range(7100, 7130)
 SCHEMES, SLOTS = ("adaptive", "optimized"), (4, 8, 16)

@@ -12,8 +12,8 @@ from accuracy import RANDOM, SEEDS, errors_of, simulate
 from harness import Result, rms, run_all
 from phaser_sim.emulator.emulator import Emulator
 from phaser_testbed import calibrate, pattern, steer
-from phaser_testbed.assembly.simulation import simulated_world
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
 
 Results = Iterator[Result]
 

@@ -14,10 +14,10 @@ import numpy as np
 from harness import Result, cost, rms, run_all, serving
 from phaser_sim.world import Trials
 from phaser_testbed import plan, study
-from phaser_testbed.design.scheme import observe
+from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.registry import search
-from phaser_testbed.reading.observation import Readings
-from phaser_testbed.studies.spec import Study, points_of
+from phaser_testbed.schemes.scheme import observe
+from phaser_testbed.tools.study.spec import Study, points_of
 
 SEEDS = range(7300, 7310)
 IA, SZO = ({"scheme": name, "estimator": "trichotomy"} for name in ("ia", "szo"))

@@ -11,12 +11,12 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from harness import ROOT
-from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.experiment import Experiment
-from phaser_testbed.storage.inputs import bench_from
-from phaser_testbed.storage.yaml_file import validate
-from phaser_testbed.studies.runner import StudyRun
-from phaser_testbed.studies.spec import Study
+from phaser_testbed.config.experiment import Experiment
+from phaser_testbed.formats.yaml_file import validate
+from phaser_testbed.run.bench_model import stated_model
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.tools.study.simulated import StudyRun
+from phaser_testbed.tools.study.spec import Study
 from phaser_testbed.views.style import line_style, panels, save_figure
 
 CAPTURES = (4, 6, 8, 16)

@@ -9,8 +9,8 @@ import numpy as np
 
 from harness import Result, run_all
 from phaser_testbed import UserEstimate
-from phaser_testbed.session.controller import Controller
-from phaser_testbed.storage.inputs import bench_from, experiment_from
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.run import Controller
 
 STARTS, FIRST_SEED = 200, 14_000
 ROOMS = {"the default scene": None, "an ordinary room": "ordinary"}

@@ -25,13 +25,13 @@ from harness import DATA, ROOT, TESTBED, Result, cost, rms, run_all, serving, ti
 from phaser_sim.world import Trials
 from phaser_testbed import Session, export
 from phaser_testbed import estimate as estimate_file
-from phaser_testbed.design.scheme import observe
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.registry import estimate
-from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.reading.observation import Readings
-from phaser_testbed.session.run import Run
-from phaser_testbed.storage.inputs import bench_from, experiment_from
-from phaser_testbed.studies.spec import Study, points_of
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.run import Run
+from phaser_testbed.schemes.scheme import observe
+from phaser_testbed.tools.study.spec import Study, points_of
 
 
 def save(path: Path, content: object) -> Path:

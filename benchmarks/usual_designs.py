@@ -12,10 +12,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from harness import ROOT
-from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.design.registry import design
-from phaser_testbed.design.scheme import DesignRequest
-from phaser_testbed.storage.inputs import bench_from, experiment_from
+from phaser_testbed.run.bench_model import stated_model
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.schemes.registry import design
+from phaser_testbed.schemes.scheme import DesignRequest
 
 FREQUENCIES_HZ = (10.0e9, 10.2e9, 10.4e9, 10.6e9)  # one for each spacing that a Phaser's band is rounded to
 PAPER = {"receiver": {"driver": "sim", "preset": "paper"}, "transmitters": [{"driver": "sim"}]}
@@ -60,4 +60,4 @@ if __name__ == "__main__":
         by_case = list(pool.map(searched, *zip(*cases(), strict=True)))
     designs = {key: phases for found in by_case for key, phases in found.items()}
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(phases)}" for key, phases in designs.items())
-    (ROOT / "testbed/phaser_testbed/storage/usual_designs.json").write_text(f"{{\n{lines}\n}}\n")
+    (ROOT / "testbed/phaser_testbed/formats/usual_designs.json").write_text(f"{{\n{lines}\n}}\n")

@@ -11,9 +11,9 @@ from hypothesis import HealthCheck, settings
 
 import support
 from phaser_sim.emulator.emulator import Emulator
-from phaser_testbed.assembly.simulation import simulated_world
 from phaser_testbed.cli import main
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)

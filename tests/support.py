@@ -18,9 +18,8 @@ import yaml
 
 from phaser_drivers.safety import ENDING_SIGNALS
 from phaser_testbed import Session
-from phaser_testbed.assembly.bench_model import stated_model
-from phaser_testbed.assembly.scheme import scheme_for
-from phaser_testbed.storage.inputs import bench_from, experiment_from
+from phaser_testbed.run.bench_model import stated_model
+from phaser_testbed.run.inputs import bench_from, experiment_from, scheme_for
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"

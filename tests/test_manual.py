@@ -12,13 +12,13 @@ import yaml
 from phaser_drivers.driver import RECEIVERS, TRANSMITTERS
 from phaser_sim import settings as sim
 from phaser_sim.emulator.emulator import FAULTS
-from phaser_testbed.bench import Bench
-from phaser_testbed.design.registry import FullExperiment, unaided_schemes
-from phaser_testbed.experiment import Expectations
-from phaser_testbed.fixes.flags import ADVICE
-from phaser_testbed.storage.calibration_file import Calibration
-from phaser_testbed.storage.yaml_file import validate
-from phaser_testbed.studies.spec import Study
+from phaser_testbed.config.bench import Bench
+from phaser_testbed.config.experiment import Expectations
+from phaser_testbed.core.fix import ADVICE
+from phaser_testbed.formats.calibration_file import Calibration
+from phaser_testbed.formats.yaml_file import validate
+from phaser_testbed.schemes.registry import FullExperiment, unaided_schemes
+from phaser_testbed.tools.study.spec import Study
 from support import ROOT, commands_in
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "examples/README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import usual_designs
-from phaser_testbed.storage.design_cache import usual_designs as shipped
+from phaser_testbed.formats.design_cache import usual_designs as shipped
 from support import ROOT
 
 SCRIPT = """

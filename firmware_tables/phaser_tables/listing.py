@@ -15,9 +15,10 @@ import numpy as np
 
 from phaser_drivers.adar1000 import to_registers
 from phaser_drivers.codebook import CODE
+from phaser_drivers.csv_files import parse_number, split_rows
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.text_files import key_of, parse_number, split_rows
+from phaser_drivers.text_files import key_of
 from phaser_tables.table import Aim, Bank, Table, check_version, steady
 
 Record = dict[str, Any]

@@ -14,27 +14,26 @@ import numpy as np
 
 from phaser_drivers.errors import HardwareError, InputError
 from phaser_drivers.ndarray import Array
-from phaser_testbed.calibration import measure
-from phaser_testbed.calibration.positioning import Positioner
-from phaser_testbed.calibration.survey import run_survey
-from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table, planned_matrices
-from phaser_testbed.firmware.matrices import Matrices
-from phaser_testbed.fixes.expectations import Tally
-from phaser_testbed.fixes.fix import Fix, PathEstimate, UserEstimate
-from phaser_testbed.instrument import scanning
-from phaser_testbed.instrument.first_start import set_up
-from phaser_testbed.instrument.pattern import USUAL_ANGLES_DEG, Pattern, pattern_of
-from phaser_testbed.instrument.scanning import Scan
-from phaser_testbed.instrument.steering import Beam, holding
-from phaser_testbed.progress import progress
-from phaser_testbed.session.replay import captures_of, fixes_in, solve_trials
-from phaser_testbed.session.run import Run
-from phaser_testbed.storage.calibration_file import check_placement
-from phaser_testbed.storage.inputs import Given, bench_from, experiment_from, frequencies_from, settings_from
-from phaser_testbed.storage.matrices import Measurements
-from phaser_testbed.storage.outputs import check_output
-from phaser_testbed.storage.pilots import pilots_from
-from phaser_testbed.storage.recording import Recording
+from phaser_testbed.core.fix import Fix, PathEstimate, UserEstimate
+from phaser_testbed.formats.calibration_file import check_placement
+from phaser_testbed.formats.folders import check_output
+from phaser_testbed.formats.foreign.pilots import pilots_from
+from phaser_testbed.formats.measurements import Measurements
+from phaser_testbed.formats.recording import Recording
+from phaser_testbed.run.expectations import Tally
+from phaser_testbed.run.inputs import Given, bench_from, experiment_from, frequencies_from, settings_from
+from phaser_testbed.run.progress import progress
+from phaser_testbed.run.replay import captures_of, fixes_in, solve_trials
+from phaser_testbed.run.run import Run
+from phaser_testbed.tools.calibrate import measure_calibration
+from phaser_testbed.tools.export.matrices import Matrices
+from phaser_testbed.tools.export.table import USUAL_EXPERIMENT, Export, export_table, planned_matrices
+from phaser_testbed.tools.pattern import USUAL_ANGLES_DEG, Pattern, pattern_of
+from phaser_testbed.tools.positioning import Positioner
+from phaser_testbed.tools.scan import Scan, band_from, scan_bench
+from phaser_testbed.tools.start import set_up
+from phaser_testbed.tools.steer import Beam, holding
+from phaser_testbed.tools.survey import run_survey
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,10 +176,10 @@ def study(
     positioner: Positioner | None = None,
 ) -> list[dict[str, Any]]:
     """Run a study, resuming what `out` holds, and return a row for each point. With a bench it is measured."""
-    from phaser_testbed.studies.on_bench import BenchRun, check_options
-    from phaser_testbed.studies.runner import StudyRun
-    from phaser_testbed.studies.spec import Study
-    from phaser_testbed.studies.summary import remarks_on
+    from phaser_testbed.tools.study.on_bench import BenchRun, check_options
+    from phaser_testbed.tools.study.scoring import remarks_on
+    from phaser_testbed.tools.study.simulated import StudyRun
+    from phaser_testbed.tools.study.spec import Study
     from phaser_testbed.views.study_plots import save_results
 
     if not isinstance(workers, int) or workers < 1:
@@ -245,7 +244,7 @@ def calibrate(
     check_output(path := _path("out", out), kind="calibration")
     angles_deg = _numbers("angles_deg", angles_deg)
     check_placement(placement_std_deg)
-    found = measure.calibrate(bench_from(bench), angles_deg, positioner, _no_positioner, transmitter)
+    found = measure_calibration(bench_from(bench), angles_deg, positioner, _no_positioner, transmitter)
     found.model_copy(update={"placement_std_deg": placement_std_deg}).save(path)
 
 
@@ -323,7 +322,7 @@ def start(folder: File = ".", *, phaser_uri: str | None = None, sdr_uri: str | N
 @_in_python
 def scan(bench: Given = None, *, band_hz: tuple[float, float] | None = None) -> Scan:
     """Return the band's spectrum, with its sources, spurs and images."""
-    return scanning.scan(bench_from(bench), None if band_hz is None else scanning.band_from(band_hz, "band_hz"))
+    return scan_bench(bench_from(bench), None if band_hz is None else band_from(band_hz, "band_hz"))
 
 
 @_in_python
@@ -361,7 +360,7 @@ def pattern(
 
 def figures(path: File | Sequence[Any] | Scan | Beam | Pattern, *, fix: int = 1) -> dict[str, "Figure"]:
     """Return Matplotlib figures by name: of recordings, surveys, a study or its rows, a scan, a beam or a pattern."""
-    from phaser_testbed.storage.study_results import StudyResults
+    from phaser_testbed.formats.folders import StudyResults
     from phaser_testbed.views.instrument_plots import plot_of
     from phaser_testbed.views.report import gather
     from phaser_testbed.views.study_plots import comparison

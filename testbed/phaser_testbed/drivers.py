@@ -5,7 +5,7 @@ from phaser_drivers.codebook import ideal_codebook
 from phaser_drivers.driver import ReceiverSettings, TransmitterSettings
 from phaser_drivers.radio import Receiver, ReceiverInfo, Transmitter, TransmitterInfo, Tuning
 from phaser_drivers.settings import Frequency, Uri
-from phaser_testbed.calibration.contract import check_radios
+from phaser_testbed.tools.doctor.contract import check_radios
 
 __all__ = [
     "ArraySpec",

@@ -54,9 +54,9 @@ def phaser_session() -> Iterator[Callable[..., "Session"]]:
 def phaser_emulator(tmp_path_factory: pytest.TempPathFactory) -> Iterator[EmulatedPhaser]:
     """Serve a calibrated Phaser on 127.0.0.1, with its source at 20 degrees. Reaching it needs libiio."""
     from phaser_sim.emulator.emulator import Emulator
-    from phaser_testbed.assembly.simulation import simulated_world
-    from phaser_testbed.storage.inputs import bench_from
-    from phaser_testbed.storage.yaml_file import dump
+    from phaser_testbed.formats.yaml_file import dump
+    from phaser_testbed.run.inputs import bench_from
+    from phaser_testbed.run.radios import simulated_world
 
     folder, flat = tmp_path_factory.mktemp("phaser_emulator"), {"gain_db": 0, "phase_deg": 0}
     quality = {"captures": 0, "snr_db": 0, "residual_deg": 0, "repeatability_deg": 2}

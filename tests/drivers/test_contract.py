@@ -8,9 +8,9 @@ import pytest
 from phaser_drivers.codebook import CODE
 from phaser_drivers.errors import InputError
 from phaser_drivers.radio import Tuning
-from phaser_testbed.assembly.radios import describe, open_radios
 from phaser_testbed.drivers import check_radios
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import describe, open_radios
 from support import save, steering
 
 SOURCE_HZ, AOA_DEG, AOD_DEG = 10.4e9, 25, -20

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from phaser_drivers.iio_radios.link import too_old
 from support import bench_of, free_port, running, save
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -49,7 +50,7 @@ def test_libiio_0_23_is_not_given_a_port(emulate, testbed, monkeypatch, command)
 @pytest.mark.parametrize(("platform", "words"), [("win32", "setup.exe"), ("darwin", ".pkg"), ("linux", "apt-get")])
 def test_each_system_gets_its_own_steps(monkeypatch, platform, words):
     monkeypatch.setattr(sys, "platform", platform)
-    assert words in library.too_old((0, 23))
+    assert words in too_old((0, 23))
 
 
 def test_curve_needs_no_event_loop_and_no_posix_signal(testbed):

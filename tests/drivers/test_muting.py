@@ -137,8 +137,8 @@ def test_a_node_mutes_for_a_silent_controller_during_a_long_request(emulator, st
     controller = """
 import numpy as np
 from phaser_drivers.radio import Tuning
-from phaser_testbed.assembly.radios import open_radios
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.radios import open_radios
+from phaser_testbed.run.inputs import bench_from
 radios = open_radios(bench_from("far.yaml"))
 radios.receiver.tune(Tuning(10.25e9, 10))
 radios.transmitters[0].start(np.ones(1024))
@@ -177,6 +177,6 @@ def test_an_interrupt_in_a_destructor_is_neither_printed_nor_lost(testbed, monke
         for _ in range(1000):
             time.sleep(0.01)
 
-    monkeypatch.setattr("phaser_testbed.session.run.Run.measure", measure)
+    monkeypatch.setattr("phaser_testbed.run.run.Run.measure", measure)
     result = testbed("run")
     assert result.status == 130 and "Traceback" not in result.err

@@ -12,8 +12,8 @@ from phaser_drivers.codebook import CODE
 from phaser_drivers.radio import Tuning
 from phaser_drivers.remote.node import Node
 from phaser_drivers.remote.wire import MAX_MESSAGE_BYTES, Op, Refused, Reply, Request, decode, encode
-from phaser_testbed.assembly.radios import open_radios
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import open_radios
 
 STATE = np.array([(0, 127, False, True)] * 8, CODE)
 TONE = np.ones(1024, complex)

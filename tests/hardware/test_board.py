@@ -6,8 +6,8 @@ Calibrate first, name the calibration in the bench, and then stand the source 15
 import numpy as np
 import pytest
 
-from phaser_testbed.calibration.doctor import examine
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.tools.doctor.checks import examine
 from support import measure
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.io import savemat
 
 from phaser_sim.emulator.emulator import USUAL_BENCH, Emulator
-from phaser_testbed.assembly.simulation import simulated_world
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
 from support import rms, save
 
 IF_HZ, SOURCE_HZ = 2_200_000_000, 10.4075e9 + 137e3

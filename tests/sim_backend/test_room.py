@@ -8,8 +8,8 @@ from phaser_sim.room import Rooms, fresnel, pattern
 from phaser_sim.settings import RoomSettings
 from phaser_sim.world import Trials
 from phaser_testbed import calibrate
-from phaser_testbed.assembly.simulation import simulated_world
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
 from support import measure, save, steering
 
 HZ = 10.4e9

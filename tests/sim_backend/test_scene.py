@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from phaser_drivers.radio import Tuning
-from phaser_testbed.assembly.radios import open_radios
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import open_radios
 from support import save
 
 CENTER_HZ, BIN_HZ = 10.4e9, 30e6 / 1024

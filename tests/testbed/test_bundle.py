@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from phaser_sim.emulator.adar1000 import Adar1000
-from phaser_testbed.calibration.bundle import _private_words, _scrubbed
-from phaser_testbed.calibration.unconfirmed import FOR_SOFTWARE
-from phaser_testbed.storage.inputs import bench_from
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.tools.doctor.bundle import FOR_SOFTWARE, _private_words, _scrubbed
 from support import bench_of, save
 
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from phaser_testbed import calibrate
-from phaser_testbed.storage.calibration_file import read_calibration
+from phaser_testbed.formats.calibration_file import read_calibration
 from support import bench_of, free_port, measure, rms, save, scene, steering
 
 UNEVEN = {"board": "uneven"}

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from phaser_testbed.estimation.echoes import echo_shapes
+from phaser_testbed.core.aperture import Aperture, span_of
+from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.registry import estimate
-from phaser_testbed.model.aperture import Aperture, span_of
-from phaser_testbed.reading.user_readings import UserReadings
+from phaser_testbed.estimation.sizes import echo_shapes
 from support import gaussian, steering
 
 pytestmark = pytest.mark.long

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from phaser_testbed.estimation.bound import cramer_rao
+from phaser_testbed.core.aperture import Aperture, span_of
+from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.dsp.demodulation import Demodulator, sequence
+from phaser_testbed.estimation.least_squares import cramer_rao
 from phaser_testbed.estimation.registry import estimate
-from phaser_testbed.model.aperture import Aperture, span_of
-from phaser_testbed.reading.demodulation import Demodulator, sequence
-from phaser_testbed.reading.user_readings import UserReadings
 from support import gaussian, rms, steering
 
 COHERENCES = ["full", "slot", "power"]

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from phaser_testbed import InputError
-from phaser_testbed.storage.calibration_file import read_calibration
-from phaser_testbed.storage.inputs import bench_from, experiment_from
-from phaser_testbed.storage.response_file import read_response
-from phaser_testbed.storage.weights import read_weights
-from phaser_testbed.storage.yaml_file import load
-from phaser_testbed.studies.spec import Study
+from phaser_testbed.formats.calibration_file import read_calibration
+from phaser_testbed.formats.foreign.pilots import read_weights
+from phaser_testbed.formats.response_file import read_response
+from phaser_testbed.formats.yaml_file import load
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.tools.study.spec import Study
 from support import save
 
 YAML_FILES = [

@@ -85,8 +85,8 @@ def test_matlabs_layouts(testbed, variables, version):
 
 def test_sizes_are_checked_before_unpacking_and_only_for_what_is_read(testbed, monkeypatch):
     big = np.zeros((600, 600))
-    monkeypatch.setattr("phaser_testbed.storage.arrays.MAX_VALUES", 10**5)
-    monkeypatch.setattr("phaser_testbed.storage.matlab._MAX_NESTED_BYTES", 2**20)
+    monkeypatch.setattr("phaser_testbed.formats.foreign.arrays.MAX_VALUES", 10**5)
+    monkeypatch.setattr("phaser_testbed.formats.foreign.arrays._MAX_NESTED_BYTES", 2**20)
     savemat("m.mat", {"W": W, "F": F, "R": R, "picture": big}, do_compression=True)
     assert angles(testbed("estimate", "m.mat", "--json")) == pytest.approx([20], abs=0.01)
     savemat("m.mat", {"W": W, "R": big}, do_compression=True)

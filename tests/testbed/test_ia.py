@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import phaser_testbed as testbed
-from phaser_testbed.design.unitary import SearchError
-from phaser_testbed.model.aperture import Aperture, span_of
+from phaser_testbed.core.aperture import Aperture, span_of
+from phaser_testbed.schemes.unitary import SearchError
 from support import PAPER, design, gaussian
 
 IA = {"scheme": "ia", "estimator": "trichotomy"}
@@ -87,7 +87,7 @@ def test_the_search_errors_gradient_against_finite_differences():
 
 def test_another_array_is_designed_once_with_its_progress_shown(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PHASER_TESTBED_CACHE", str(tmp_path))
-    monkeypatch.setattr("phaser_testbed.progress._QUIET_S", 0)
+    monkeypatch.setattr("phaser_testbed.run.progress._QUIET_S", 0)
     bench = {"receiver": PAPER["receiver"] | {"elements": 10, "rf_chains": 2}}
     bench["transmitters"] = [{"driver": "sim", "elements": 1}]
     w, _ = rows_of(bench, t2=3)
@@ -97,8 +97,8 @@ def test_another_array_is_designed_once_with_its_progress_shown(tmp_path, monkey
 
 
 def test_the_usual_designs_need_no_search(monkeypatch):
-    monkeypatch.setattr("phaser_testbed.design.unitary.SearchError", None)
-    monkeypatch.setattr("phaser_testbed.storage.design_cache.cache_folder", None)
+    monkeypatch.setattr("phaser_testbed.schemes.unitary.SearchError", None)
+    monkeypatch.setattr("phaser_testbed.formats.design_cache.cache_folder", None)
     for driver in ("external", "phaser-out", "sim"):
         design({"transmitters": [{"driver": driver, "frequency_hz": 10.525e9}]}, scheme="ia")
     design({"transmitters": [{"driver": "external"}]}, scheme="ia")

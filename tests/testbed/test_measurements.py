@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from phaser_testbed.session.run import Run
-from phaser_testbed.storage.inputs import bench_from, experiment_from
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.run import Run
 from support import gaussian, steering
 
 W = np.fft.fft(np.eye(16))

@@ -8,7 +8,7 @@ import pytest
 import instrument
 from phaser_sim.channel import modulated
 from phaser_testbed import Session, calibrate, estimate, pattern
-from phaser_testbed.reading.band import read_band
+from phaser_testbed.dsp.band import read_band
 from support import gaussian, measure, save
 
 pytestmark = pytest.mark.long

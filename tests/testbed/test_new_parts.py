@@ -11,11 +11,11 @@ from support import ROOT, TESTBED, save
 
 SCHEME = """
 import numpy as np
-from phaser_testbed.design.scheme import Scheme, scheme
-from phaser_testbed.experiment import Experiment
-from phaser_testbed.quantise.beams import combiners, port_beams
-from phaser_testbed.schedule.plan import Plan
-from phaser_testbed.schedule.slots import Role, roles_of
+from phaser_testbed.schemes.scheme import Scheme, scheme
+from phaser_testbed.config.experiment import Experiment
+from phaser_testbed.core.beams import combiners, port_beams
+from phaser_testbed.core.slots import Plan
+from phaser_testbed.core.slots import Role, roles_of
 
 class Options(Experiment):
     throws: int = 4
@@ -28,7 +28,7 @@ def dice(request):
 """
 ESTIMATOR = """
 import numpy as np
-from phaser_testbed.estimation.estimator import Sines, estimator
+from phaser_testbed.estimation.estimates import Sines, estimator
 
 @estimator("thirty")
 def thirty(readings):
@@ -55,8 +55,8 @@ class Beacon(TransmitterSettings):
 def extended(here):
     for package in ("drivers/phaser_drivers", "testbed/phaser_testbed"):
         shutil.copytree(ROOT / package, here / "src" / package.partition("/")[2])
-    save("src/phaser_testbed/design/schemes/dice.py", SCHEME)
-    save("src/phaser_testbed/estimation/estimators/thirty.py", ESTIMATOR)
+    save("src/phaser_testbed/schemes/dice.py", SCHEME)
+    save("src/phaser_testbed/estimation/thirty.py", ESTIMATOR)
     save("src/phaser_drivers/beacon.py", DRIVER)
     environment = os.environ | {"PYTHONPATH": str(here / "src")}
     return lambda *words: subprocess.run([*TESTBED, *map(str, words)], env=environment, capture_output=True, text=True)

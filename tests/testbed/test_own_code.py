@@ -11,10 +11,10 @@ import pytest
 
 from phaser_drivers.remote.node import Node
 from phaser_testbed import InputError, Session, estimate, export, figures, study
-from phaser_testbed.assembly.radios import open_radios
 from phaser_testbed.drivers import check_radios
-from phaser_testbed.storage.inputs import bench_from, experiment_from
-from phaser_testbed.views.live_state import LiveState
+from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.radios import open_radios
+from phaser_testbed.views.live import LiveState
 from support import ROOT, bench_of, measure, save, wait_for
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -12,8 +12,8 @@ from phaser_drivers.array import ArraySpec
 from phaser_drivers.codebook import ADAR1000
 from phaser_tables.formats import read_table
 from phaser_testbed import InputError, Session, estimate, export, iq
-from phaser_testbed.model.array import ArrayModel
-from phaser_testbed.storage.pilots import read_pilots
+from phaser_testbed.core.bench import ArrayModel
+from phaser_testbed.formats.foreign.pilots import read_pilots
 from support import PAPER, bench_of, gaussian, save, steering
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from phaser_testbed import HardwareError, calibrate, survey
-from phaser_testbed.calibration import positioning
+from phaser_testbed.tools import positioning
 from support import bench_of, measure, save
 
 pytestmark = pytest.mark.long

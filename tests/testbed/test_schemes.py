@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from phaser_testbed import InputError, Session
-from phaser_testbed.design.registry import unaided_schemes
-from phaser_testbed.design.risk import Risk
-from phaser_testbed.design.schemes.baselines import joint_codewords, least_squares_codewords
-from phaser_testbed.design.schemes.ia import algorithm_1, random_unitary
-from phaser_testbed.design.schemes.szo import integration_codewords
-from phaser_testbed.estimation.estimators.trichotomy import K
-from phaser_testbed.model.aperture import Aperture, span_of
+from phaser_testbed.core.aperture import Aperture, span_of
+from phaser_testbed.estimation.trichotomy import K
+from phaser_testbed.schemes.baselines import joint_codewords, least_squares_codewords
+from phaser_testbed.schemes.ia import algorithm_1, random_unitary
+from phaser_testbed.schemes.registry import unaided_schemes
+from phaser_testbed.schemes.risk import Risk
+from phaser_testbed.schemes.szo import integration_codewords
 from support import PAPER, design, gaussian, measure, rms, save, scene
 
 
@@ -162,7 +162,7 @@ def test_designs_are_cached_and_a_damaged_cache_costs_only_time(tmp_path, monkey
     first, (file,) = codes(), tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-9])
     assert codes() == first
-    monkeypatch.setattr("phaser_testbed.design.schemes.optimized.Risk", None)
+    monkeypatch.setattr("phaser_testbed.schemes.optimized.Risk", None)
     assert codes() == first
 
 

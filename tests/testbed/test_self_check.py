@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from phaser_testbed import Session, calibrate, estimate
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.dsp.demodulation import Demodulator
 from phaser_testbed.estimation.channel_step import find_step
-from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.reading.demodulation import Demodulator
-from phaser_testbed.reading.user_readings import UserReadings
 from support import bench_of, gaussian, measure, save, scene, steering
 
 pytestmark = pytest.mark.long

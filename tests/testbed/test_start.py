@@ -7,7 +7,7 @@ import yaml
 
 import phaser_testbed
 from phaser_testbed.cli import instrument
-from phaser_testbed.storage.bench_edits import add_keys
+from phaser_testbed.formats.bench_file import add_keys
 from support import save
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from phaser_testbed.studies.spec import Study, points_of
-from phaser_testbed.studies.trials import run_chunk
+from phaser_testbed.tools.study.simulated import run_chunk
+from phaser_testbed.tools.study.spec import Study, points_of
 from support import PAPER, free_port, measure, posix_only, rms, running, save, wait_for
 
 pytestmark = pytest.mark.long
@@ -29,8 +29,8 @@ def study(testbed, content, *options):
 
 @pytest.fixture(scope="module")
 def long_result(tmp_path_factory):
-    from phaser_testbed.studies.runner import StudyRun
-    from phaser_testbed.studies.spec import Study
+    from phaser_testbed.tools.study.simulated import StudyRun
+    from phaser_testbed.tools.study.spec import Study
 
     return StudyRun(Study.model_validate(LONG), tmp_path_factory.mktemp("long")).run(workers=1)
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from phaser_drivers.codebook import ADAR1000
 from phaser_testbed import InputError
-from phaser_testbed.storage.response_file import read_response
-from phaser_testbed.storage.weights import read_weights
+from phaser_testbed.formats.foreign.pilots import read_weights
+from phaser_testbed.formats.response_file import read_response
 from support import save
 
 RAMPS = [*range(0, 128, 16), 0, 96, 64, 32, 0, 96, 64, 32]

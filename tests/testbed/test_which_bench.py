@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from phaser_testbed import Session, calibrate, estimate
-from phaser_testbed.storage.calibration_file import read_calibration
+from phaser_testbed.formats.calibration_file import read_calibration
 from support import ROOT, bench_of, save
 
 pytestmark = pytest.mark.usefixtures("here")

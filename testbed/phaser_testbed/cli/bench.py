@@ -17,8 +17,8 @@ def init(
 ) -> None:
     """Write a commented bench.yaml and experiment.yaml."""
     from phaser_testbed.cli.output import as_argument
-    from phaser_testbed.storage.atomic import write_atomically
-    from phaser_testbed.storage.templates import phaser_bench, template
+    from phaser_testbed.formats.bench_file import phaser_bench, template
+    from phaser_testbed.formats.writing import write_atomically
 
     bench, experiment = folder / "bench.yaml", folder / "experiment.yaml"
     files = {bench: phaser_bench() if phaser else template("sim"), experiment: template("experiment")}
@@ -44,9 +44,9 @@ def doctor(
     ] = None,
 ) -> None:
     """Check a bench, and say how to mend each fault."""
-    from phaser_testbed.calibration.bundle import Bundle
-    from phaser_testbed.calibration.doctor import examine
     from phaser_testbed.cli.output import announced_bench, say
+    from phaser_testbed.tools.doctor.bundle import Bundle
+    from phaser_testbed.tools.doctor.checks import examine
 
     settings, findings = announced_bench(bench), []
     saving = Bundle(bundle, settings) if bundle else None
@@ -84,12 +84,13 @@ def calibrate(
     ] = None,
 ) -> None:
     """Calibrate from a source at a known angle, or import ADI's files."""
-    from phaser_testbed.calibration import imported, measure
     from phaser_testbed.cli.listings import print_calibration
     from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, announced_bench, say
     from phaser_testbed.cli.positioner import ask, positioner_from
-    from phaser_testbed.storage.calibration_file import check_placement
-    from phaser_testbed.storage.outputs import check_output
+    from phaser_testbed.formats.calibration_file import check_placement
+    from phaser_testbed.formats.folders import check_output
+    from phaser_testbed.formats.foreign.calibrations import import_calibration
+    from phaser_testbed.tools.calibrate import measure_calibration
 
     if bool(angle_deg) == (from_adi is not None) or (from_adi and transmitter):
         raise InputError(
@@ -99,10 +100,10 @@ def calibrate(
     check_placement(placement_std_deg)
     settings = announced_bench(bench)
     if from_adi is not None:
-        calibration = imported.import_calibration(from_adi, getattr(settings.receiver, "phase_sign", 1))
+        calibration = import_calibration(from_adi, getattr(settings.receiver, "phase_sign", 1))
     else:
         angles_deg = [angle for text in angle_deg or () for angle in parse_angles(text)]
-        calibration = measure.calibrate(settings, angles_deg, positioner_from(positioner), ask, transmitter)
+        calibration = measure_calibration(settings, angles_deg, positioner_from(positioner), ask, transmitter)
     calibration = calibration.model_copy(update={"placement_std_deg": placement_std_deg})
     kept = calibration.save(out)
     print_calibration(calibration)
@@ -137,10 +138,10 @@ def survey(
 
     import numpy as np
 
-    from phaser_testbed.calibration.survey import run_survey
     from phaser_testbed.cli.output import announced_bench, number, say
     from phaser_testbed.cli.positioner import ask, positioner_from
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.tools.survey import run_survey
 
     move, every = positioner_from(positioner), []
     with closing(

@@ -76,8 +76,8 @@ def export(
 ) -> None:
     """Write phase-shifter tables for firmware. Touches no radio."""
     from phaser_testbed.cli.output import announced_bench, say
-    from phaser_testbed.firmware.build import USUAL_EXPERIMENT, Export, export_table
-    from phaser_testbed.storage.inputs import experiment_from, frequencies_from
+    from phaser_testbed.run.inputs import experiment_from, frequencies_from
+    from phaser_testbed.tools.export.table import USUAL_EXPERIMENT, Export, export_table
 
     settings = announced_bench(bench)
     asked = experiment_from(
@@ -125,9 +125,9 @@ def inspect(
             "so the beams look distorted here, where ideal elements are assumed."
         )
     if plot is not None:
+        from phaser_testbed.views.instrument_plots import table_patterns
         from phaser_testbed.views.plots import evenly_chosen
         from phaser_testbed.views.style import save_figure
-        from phaser_testbed.views.table_plots import table_patterns
 
         positions = np.array(position or range(len(chosen.codes)))
         save_figure(

@@ -42,7 +42,7 @@ def _check_user(user: int, users: int) -> int:
 
 def _finish(flags: tuple[str, ...]) -> None:
     from phaser_testbed.cli.output import say
-    from phaser_testbed.fixes.flags import Flag, advice_on
+    from phaser_testbed.core.fix import Flag, advice_on
 
     for flag in flags:
         say(f"{flag}: {advice_on(flag)}")
@@ -70,12 +70,12 @@ def start(
     ] = None,
 ) -> None:
     """Go from an unboxed Phaser to a calibrated bench and an angle."""
-    from phaser_testbed.cli.instrument_text import spectrum_as_text
+    from phaser_testbed.cli.listings import spectrum_as_text
     from phaser_testbed.cli.output import FixPrinter, as_argument, say
-    from phaser_testbed.experiment import Experiment
-    from phaser_testbed.instrument.first_start import NoSource, set_up
-    from phaser_testbed.instrument.pattern import measure_pattern
-    from phaser_testbed.session.controller import Controller
+    from phaser_testbed.config.experiment import Experiment
+    from phaser_testbed.run.run import Controller
+    from phaser_testbed.tools.pattern import measure_pattern
+    from phaser_testbed.tools.start import NoSource, set_up
 
     draw = _plotter(plot)
     try:
@@ -105,12 +105,12 @@ def scan(
     seed: Seed = None,
 ) -> None:
     """Show the band's spectrum, and tell sources from spurs and images."""
-    from phaser_testbed.cli.instrument_text import print_scan
+    from phaser_testbed.cli.listings import print_scan
     from phaser_testbed.cli.output import announced_bench
-    from phaser_testbed.instrument import scanning
+    from phaser_testbed.tools.scan import band_from, scan_bench
 
-    draw, band_hz = _plotter(plot), None if band is None else scanning.band_from(band.split(":"), "--band")
-    found = scanning.scan(announced_bench(bench).seeded(seed), band_hz)
+    draw, band_hz = _plotter(plot), None if band is None else band_from(band.split(":"), "--band")
+    found = scan_bench(announced_bench(bench).seeded(seed), band_hz)
     print_scan(found, as_json, every_line)
     draw(found)
 
@@ -134,10 +134,10 @@ def steer(
     import time
     from contextlib import suppress
 
-    from phaser_testbed.cli.instrument_text import print_beam
+    from phaser_testbed.cli.listings import print_beam
     from phaser_testbed.cli.output import announced_bench
-    from phaser_testbed.instrument.steering import holding
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.tools.steer import holding
 
     draw, settings = _plotter(plot), announced_bench(bench).seeded(seed)
     nulls_deg, place = (
@@ -166,10 +166,10 @@ def pattern(
     seed: Seed = None,
 ) -> None:
     """Measure the sum and difference patterns against steering angle."""
-    from phaser_testbed.cli.instrument_text import print_pattern
+    from phaser_testbed.cli.listings import print_pattern
     from phaser_testbed.cli.output import announced_bench, say
-    from phaser_testbed.instrument.pattern import pattern_of
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.tools.pattern import pattern_of
     from phaser_testbed.views.wording import lobes_in_words
 
     draw, settings = _plotter(plot), announced_bench(bench).seeded(seed)

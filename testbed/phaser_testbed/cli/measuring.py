@@ -43,11 +43,10 @@ def run(
     from contextlib import ExitStack
 
     from phaser_drivers.remote.sockets import publishing
-    from phaser_testbed.cli.junit import reporting
-    from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, FixPrinter, announced_bench, say
-    from phaser_testbed.progress import progress
-    from phaser_testbed.session.run import Run
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, FixPrinter, announced_bench, reporting, say
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.run.progress import progress
+    from phaser_testbed.run.run import Run
     from phaser_testbed.views.wording import snr_remarks
 
     with ExitStack() as stack:
@@ -88,9 +87,9 @@ def plan(
     """Show the slots and their codes. Touches no radio."""
     from phaser_testbed.cli.listings import print_plan
     from phaser_testbed.cli.output import announced_bench
-    from phaser_testbed.firmware.boards import boards_of
-    from phaser_testbed.firmware.build import Export, planned, table_of
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.tools.export.boards import boards_of
+    from phaser_testbed.tools.export.table import Export, planned, table_of
 
     settings = announced_bench(bench)
     asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
@@ -110,10 +109,10 @@ def estimate(
 ) -> None:
     """Estimate angles from a recording or a file of measurements."""
     from phaser_testbed.cli.output import FixPrinter, say
-    from phaser_testbed.experiment import Expectations
-    from phaser_testbed.fixes.fix import origin_of
-    from phaser_testbed.session.replay import fixes_in
-    from phaser_testbed.storage.inputs import experiment_from
+    from phaser_testbed.config.experiment import Expectations
+    from phaser_testbed.core.fix import origin_of
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.run.replay import fixes_in
 
     printer = FixPrinter(as_json, Expectations())
     for index, fix in enumerate(fixes_in(source, experiment_from({"estimator": estimator}).estimator)):
@@ -133,10 +132,10 @@ def readings(
 ) -> None:
     """Write a recording's weights (W, F), readings (R) and channel (H), for testbed estimate, NumPy or MATLAB."""
     from phaser_testbed.cli.output import say
-    from phaser_testbed.fixes.fix import origin_of
-    from phaser_testbed.session.replay import write_readings
-    from phaser_testbed.storage.outputs import check_output
-    from phaser_testbed.storage.recording import Recording
+    from phaser_testbed.core.fix import origin_of
+    from phaser_testbed.formats.folders import check_output
+    from phaser_testbed.formats.recording import Recording
+    from phaser_testbed.run.replay import write_readings
 
     recording = Recording(source)
     model, pilots_file = recording.header.model, recording.header.experiment_keys.get("weights")
@@ -162,8 +161,8 @@ def report(
     """Write a page for a recording, a survey or a study."""
     from phaser_drivers.errors import InputError
     from phaser_testbed.cli.output import say
-    from phaser_testbed.storage.atomic import write_atomically
-    from phaser_testbed.storage.outputs import check_output
+    from phaser_testbed.formats.folders import check_output
+    from phaser_testbed.formats.writing import write_atomically
     from phaser_testbed.views.report import gather, to_html
     from phaser_testbed.views.rows import to_csv
     from phaser_testbed.views.style import save_figure

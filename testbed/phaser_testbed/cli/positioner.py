@@ -5,7 +5,7 @@ from pathlib import Path
 
 from phaser_drivers.errors import HardwareError, InputError
 from phaser_drivers.user_code import run_file
-from phaser_testbed.calibration.positioning import Positioner
+from phaser_testbed.tools.positioning import Positioner
 
 
 def ask(angle_deg: float) -> None:

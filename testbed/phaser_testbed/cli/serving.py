@@ -38,9 +38,8 @@ def live(
 ) -> None:
     """Watch a bench in the browser."""
     from phaser_testbed.cli.output import announced_bench
-    from phaser_testbed.storage.inputs import experiment_from
-    from phaser_testbed.views.live_server import LiveServer
-    from phaser_testbed.views.live_state import LiveState
+    from phaser_testbed.run.inputs import experiment_from
+    from phaser_testbed.views.live import LiveServer, LiveState
 
     settings = announced_bench(bench)
     asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
@@ -67,9 +66,9 @@ def _with_added_keys(fresh: Any, earlier: Any) -> Any:
 def _calibrate_emulated(world: "World", keys: dict[str, Any], out: Path) -> None:
     """Calibrate a second, sound copy of each array through libiio, and name the files in the bench's keys."""
     from phaser_sim.emulator.emulator import Emulator
-    from phaser_testbed.calibration.measure import calibrate
-    from phaser_testbed.storage.inputs import bench_from
-    from phaser_testbed.storage.outputs import check_output
+    from phaser_testbed.formats.folders import check_output
+    from phaser_testbed.run.inputs import bench_from
+    from phaser_testbed.tools.calibrate import measure_calibration
 
     with Emulator(world) as emulator:
         copy = emulator.bench()
@@ -81,7 +80,7 @@ def _calibrate_emulated(world: "World", keys: dict[str, Any], out: Path) -> None
             if number:
                 emulator.scene.turn(number - 1, 0)
             check_output(path := out.with_name(f"{out.stem}-calibration{number or ''}.yaml"), kind="calibration")
-            calibrate(bench_from(copy), [0], None, emulator.place, number or None).save(path)
+            measure_calibration(bench_from(copy), [0], None, emulator.place, number or None).save(path)
             entry["calibration"], named["calibration"] = str(path), path.name
 
 
@@ -112,11 +111,11 @@ def emulate(
     import time
 
     from phaser_sim.emulator.emulator import FAULTS, USUAL_BENCH, Emulator
-    from phaser_testbed.assembly.simulation import simulated_world
     from phaser_testbed.cli.output import print_columns, say
-    from phaser_testbed.storage.atomic import write_atomically
-    from phaser_testbed.storage.inputs import bench_from
-    from phaser_testbed.storage.yaml_file import dump, keys_in
+    from phaser_testbed.formats.writing import write_atomically
+    from phaser_testbed.formats.yaml_file import dump, keys_in
+    from phaser_testbed.run.inputs import bench_from
+    from phaser_testbed.run.radios import simulated_world
 
     if fault == ["list"]:
         print_columns(["fault", "what it does"], FAULTS.items(), left=2)
@@ -160,8 +159,8 @@ def node(
 
     from phaser_drivers.remote.node import Node
     from phaser_drivers.remote.sockets import listening, serve
-    from phaser_testbed.assembly.radios import open_radios
     from phaser_testbed.cli.output import announced_bench
+    from phaser_testbed.run.radios import open_radios
 
     settings = announced_bench(bench)
     with listening(zmq.ROUTER, bind, key, allow or ()) as socket, suppress(KeyboardInterrupt):

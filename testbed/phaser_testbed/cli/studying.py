@@ -10,9 +10,9 @@ from phaser_drivers.errors import InputError
 from phaser_testbed.cli.options import ANGLES_HELP, Json, PositionerName, Seed, parse_angles
 
 if TYPE_CHECKING:
-    from phaser_testbed.bench import Bench
-    from phaser_testbed.studies.on_bench import BenchRun
-    from phaser_testbed.studies.spec import Study
+    from phaser_testbed.config.bench import Bench
+    from phaser_testbed.tools.study.on_bench import BenchRun
+    from phaser_testbed.tools.study.spec import Study
 
 Workers = Annotated[int | None, Option(min=1, max=256, help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
@@ -28,7 +28,7 @@ def _on_bench(
     studies: Sequence["Study"], bench: "Bench", folder: Path, angles: str | None, positioner: str | None
 ) -> "BenchRun":
     from phaser_testbed.cli.positioner import ask, positioner_from
-    from phaser_testbed.studies.on_bench import BenchRun
+    from phaser_testbed.tools.study.on_bench import BenchRun
 
     angles_deg = None if angles is None else parse_angles(angles)
     return BenchRun(studies, bench, folder, angles_deg, positioner_from(positioner), ask)
@@ -53,12 +53,12 @@ def study(
 
     from phaser_testbed.cli.listings import print_study
     from phaser_testbed.cli.output import announced_bench, say
-    from phaser_testbed.progress import progress
-    from phaser_testbed.storage.yaml_file import load
-    from phaser_testbed.studies.on_bench import check_options
-    from phaser_testbed.studies.runner import StudyRun
-    from phaser_testbed.studies.spec import Study
-    from phaser_testbed.studies.summary import remarks_on
+    from phaser_testbed.formats.yaml_file import load
+    from phaser_testbed.run.progress import progress
+    from phaser_testbed.tools.study.on_bench import check_options
+    from phaser_testbed.tools.study.scoring import remarks_on
+    from phaser_testbed.tools.study.simulated import StudyRun
+    from phaser_testbed.tools.study.spec import Study
 
     check_options(bench, angles, positioner, scheduler)
     spec = load(Study, file)
@@ -88,13 +88,12 @@ def study(
 
 def _simulated_paper(out: Path, trials: int, workers: int | None, scheduler: str | None, image_format: str) -> None:
     from phaser_testbed.cli.output import say
-    from phaser_testbed.progress import progress
-    from phaser_testbed.storage.atomic import write_atomically
-    from phaser_testbed.storage.study_results import StudyResults
-    from phaser_testbed.studies.paper import claims, convergence, paper_studies
-    from phaser_testbed.studies.runner import StudyRun
-    from phaser_testbed.views.paper_plots import save_figures
-    from phaser_testbed.views.study_plots import save_results
+    from phaser_testbed.formats.folders import StudyResults
+    from phaser_testbed.formats.writing import write_atomically
+    from phaser_testbed.run.progress import progress
+    from phaser_testbed.tools.paper import claims, convergence, paper_studies
+    from phaser_testbed.tools.study.simulated import StudyRun
+    from phaser_testbed.views.study_plots import save_figures, save_results
 
     say("Bench: paper, simulated.")
     runs = {name: StudyRun(spec, out / name) for name, spec in paper_studies(trials, out)}
@@ -121,12 +120,11 @@ def _measured_paper(
 ) -> None:
     from phaser_testbed.cli.listings import print_study
     from phaser_testbed.cli.output import announced_bench, say
-    from phaser_testbed.progress import progress
-    from phaser_testbed.studies.paper import HEADLINE_SNR_DB, bench_studies
-    from phaser_testbed.studies.prediction import with_prediction
-    from phaser_testbed.studies.summary import remarks_on
-    from phaser_testbed.views.paper_plots import save_bench_figures
-    from phaser_testbed.views.study_plots import save_results
+    from phaser_testbed.run.progress import progress
+    from phaser_testbed.tools.paper import HEADLINE_SNR_DB, bench_studies
+    from phaser_testbed.tools.study.rounds import with_prediction
+    from phaser_testbed.tools.study.scoring import remarks_on
+    from phaser_testbed.views.study_plots import save_bench_figures, save_results
 
     settings = announced_bench(bench)
     studies = bench_studies(settings, trials)
@@ -169,7 +167,7 @@ def paper(
 ) -> None:
     """Run the paper's experiment, in simulation or on a bench, and draw its figures."""
     from phaser_testbed.cli.output import say
-    from phaser_testbed.studies.on_bench import check_options
+    from phaser_testbed.tools.study.on_bench import check_options
     from phaser_testbed.views.style import IMAGE_FORMATS
 
     if image_format.lower() not in IMAGE_FORMATS:

@@ -1,1 +1,1 @@
-"""From readings to angles. Pure mathematics, for many trials at once."""
+"""From readings to angles. Algorithm 2 is `trichotomy`. Each file registers its estimators by being here."""

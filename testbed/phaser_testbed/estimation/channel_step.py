@@ -9,13 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+from phaser_testbed.core.readings import ChannelStep, UserReadings
 from phaser_testbed.estimation.candidates import RoughOdds, one_path
-from phaser_testbed.estimation.estimators.ml import ODDS_DENSITY, weigh
+from phaser_testbed.estimation.least_squares import whiten
+from phaser_testbed.estimation.ml import ODDS_DENSITY, weigh
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE
 from phaser_testbed.estimation.sizes import SHIFTER_KNEE
-from phaser_testbed.estimation.whitening import whiten
-from phaser_testbed.reading.observation import ChannelStep
-from phaser_testbed.reading.user_readings import UserReadings
 
 _FALSE_ALARM = 0.01
 _PRIOR = 0.25  # that a bench has a step. It sets only how much doubt joins the error bar.

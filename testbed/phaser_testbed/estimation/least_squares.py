@@ -1,21 +1,76 @@
-"""Least-squares fit of a few paths to whitened readings, by Gauss-Newton steps off the grid.
+"""Whitening the readings, the least-squares fit of a few paths by Gauss-Newton steps, and its Cramer-Rao bound.
 
 The cost is the sum over slots of |z_t r_t - sum over paths of g (W_t a(arrival)) (b(departure)^H f_t)|^2. The turn z_t
 is 1 under full coherence. Otherwise it is the phase that brings the slot nearest the model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.estimation.batch import Batch
-from phaser_testbed.estimation.whitening import diagonal_of
-from phaser_testbed.reading.user_readings import UserReadings
+from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.estimation.estimates import Batch
+
+_RIDGE = 1e-4  # keeps whitening finite when two rows of a slot are alike
 
 _MAX_STEPS = 25
 LONGEST_STRIDE = 0.4  # beamwidths
 _TOLERANCE = 0.01  # of the variance of one reading; a step worth less is under 0.15 standard deviations
+
+
+def diagonal_of(matrices: Array) -> Array:
+    """Return a view of the diagonals of fresh (..., n, n) matrices that can be written to."""
+    return matrices.reshape(*matrices.shape[:-2], -1)[..., :: matrices.shape[-1] + 1]
+
+
+def whiten(readings: UserReadings) -> UserReadings:
+    """Return readings whose noise is white, with missing readings as rows of zeros.
+
+    Noise enters before the combiner, so a slot's covariance is W_t W_t^H = L L^H. Both W_t and r_t are multiplied by
+    the inverse of L.
+
+    `power` comes back with every chain a slot of its own, so that it needs no other special case.
+    """
+    w, f, r, slots_a_capture = readings.w, readings.f, readings.r, readings.slots_a_capture
+    if readings.coherence == "power":
+        slots_a_capture *= r.shape[2]
+        f = np.repeat(f, r.shape[2], axis=1)
+        w, r = w.reshape(len(w), -1, 1, w.shape[-1]), np.abs(r).reshape(len(r), -1, 1)
+    missing = np.isnan(r)
+    if missing.any():
+        w = w * ~(missing[:1] if (missing == missing[0]).all() else missing)[..., None]
+        r = np.where(missing, 0, r)
+    norms = np.sqrt(np.vecdot(w, w).real)
+    scale = (norms > 0) / np.maximum(norms, 1e-300)
+    w, r = w * scale[..., None], r * scale + 0j
+    chains = r.shape[2]
+    if chains > 1:
+        covariance = w @ w.conj().swapaxes(-1, -2)
+        diagonal = diagonal_of(covariance)
+        diagonal[...] = 0
+        if covariance.any():  # subarrays share no element, and so no noise
+            diagonal[...] = 1 + _RIDGE
+            inverse = np.linalg.inv(np.linalg.cholesky(covariance))
+            w, r = inverse @ w, (inverse @ r[..., None])[..., 0]
+    return UserReadings(
+        w, f, r, readings.coherence, readings.rx, readings.tx, readings.noise, readings.cells, slots_a_capture
+    )
+
+
+def merge_slots(white: UserReadings) -> UserReadings:
+    """Return whitened T1 x T2 readings as T1 slots. Under full coherence only the precoder sets slots apart."""
+    if white.coherence != "full" or len(white.f) > 1:
+        return white
+    f = white.f[0]
+    t1 = int(np.append((f[1:] == f[0]).all(axis=1), True).argmax()) + 1
+    if t1 == len(f) or len(f) % t1 or (f.reshape(-1, t1, f.shape[1]) != f[:t1]).any():
+        return white
+    w, r = (
+        x.reshape(len(x), -1, t1, *x.shape[2:]).swapaxes(1, 2).reshape(len(x), t1, -1, *x.shape[3:])
+        for x in (white.w, white.r)
+    )
+    return replace(white, w=w, f=white.f[:, :t1], r=r)
 
 
 @dataclass
@@ -124,3 +179,14 @@ def refine(white: UserReadings, arrival: Array, departure: Array, gain: Array) -
         damping = np.where(worse, damping / 3, 1.0)
         best[active] = current
     return best
+
+
+def cramer_rao(readings: UserReadings, arrival: Array, departure: Array, gain: Array, noise: Array) -> Array:
+    """Return (trials, 2) bounds on the standard deviation of one path's arrival and departure sines.
+
+    The bound is the root of the diagonal of noise / 2 x inverse(Re J^H J), where J is the fit's Jacobian.
+    The gain is unknown, and so is every carrier phase that the coherence leaves open. For `power` that
+    is the bound with a free phase per reading, which magnitudes alone approach at high SNR.
+    """
+    fit = evaluate(whiten(readings), arrival[:, None], departure[:, None], gain[:, None], refit=False)
+    return np.sqrt(fit.inverse.diagonal(axis1=1, axis2=2)[:, :2] * noise[:, None] / 2)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.candidates import Candidates, is_outside, residual_variance
-from phaser_testbed.estimation.echoes import EchoShape, echo_shapes
 from phaser_testbed.estimation.estimates import Direction, Estimates
 from phaser_testbed.estimation.posterior import Modes
 from phaser_testbed.estimation.probabilities import DOUBT, OUT_OF_VIEW
-from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.reading.user_readings import UserReadings
+from phaser_testbed.estimation.sizes import EchoShape, echo_shapes
 
 DEVIATIONS_IN_95 = 2.0  # within 3 % for a Gaussian, and for Student's t down to 4 degrees of freedom
 _DIRECT_PATH_MARGIN = 0.8  # antenna patterns can leave the direct path 2 dB under its echo

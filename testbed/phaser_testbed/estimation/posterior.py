@@ -15,15 +15,15 @@ from itertools import pairwise
 import numpy as np
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.estimation.batch import Batch
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.core.readings import UserReadings, energy_of
 from phaser_testbed.estimation.candidates import Candidates, residual_variance
-from phaser_testbed.estimation.echoes import EchoShape, echo_shapes
-from phaser_testbed.estimation.least_squares import LONGEST_STRIDE, through
-from phaser_testbed.estimation.phases import synchronise
+from phaser_testbed.estimation.estimates import Batch
+from phaser_testbed.estimation.least_squares import LONGEST_STRIDE, diagonal_of, through
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE
-from phaser_testbed.estimation.sizes import LEAST_EXCESS, LinearModels, solve
-from phaser_testbed.model.aperture import Aperture
-from phaser_testbed.reading.user_readings import UserReadings, energy_of
+from phaser_testbed.estimation.sizes import LEAST_EXCESS, EchoShape, LinearModels, echo_shapes, solve
+
+_ROUNDS = 8
 
 # The widths of the flat priors.
 _SINE_RANGE = 2.0
@@ -33,6 +33,35 @@ _PHASE_RANGE = 2 * np.pi
 _MAX_PASSES = 5
 _LARGEST_GAIN_STEP = 0.7
 _VALUES_AT_ONCE = 2**19
+
+
+def synchronise(r: Array, path: Array, misfit: Array) -> Array:
+    """Return the readings with each slot turned so that the path and the misfit explain most of them.
+
+    `r` and `path` are (models, slots, chains). `misfit` is (models, columns, slots, chains), scaled so that its
+    weights have the variance of the noise. With X = [path misfit], the turns z maximise |A z|^2, where column t of A is
+    (X^H X + I)^(-1/2) X_t^H r_t. The search starts from the path's own phases and from A's leading singular vector.
+    """
+    columns = np.concatenate([path[:, None], misfit], axis=1)
+    flat = columns.reshape(*columns.shape[:2], -1)
+    gram = flat.conj() @ flat.swapaxes(1, 2)
+    diagonal = diagonal_of(gram)
+    diagonal += 1e-9 * diagonal + 1e-100
+    diagonal[:, 1:] += 1  # the path's gain has no prior
+    matched = np.vecdot(columns, r[:, None])
+    a = np.linalg.solve(np.linalg.cholesky(gram), matched)
+    unit = a / np.sqrt(np.vecdot(r, r).real + 1e-200)[:, None]
+    leading = np.linalg.eigh(unit @ unit.conj().swapaxes(1, 2))[1][..., -1:]
+    back = a.conj().swapaxes(1, 2)
+    turns = np.sign(np.concatenate([matched[:, 0, :, None].conj(), back @ leading], axis=2) + 1e-200)
+    # A slot's own reading would hold it where it is, so half of that pull is taken away. Taking all would oscillate.
+    own_pull = np.vecdot(back, back).real[..., None] / 2
+    for _ in range(_ROUNDS):
+        turns = np.sign(back @ (a @ turns) - own_pull * turns + 1e-200)
+    better = np.linalg.norm(a @ turns, axis=1).argmax(axis=1)
+    turned = r * turns[np.arange(len(r)), :, better, None]
+    common = np.vecdot(turned.reshape(len(r), -1), flat[:, 0])
+    return turned * np.sign(common + 1e-200)[:, None, None]
 
 
 @dataclass

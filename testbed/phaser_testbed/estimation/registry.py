@@ -8,16 +8,15 @@ from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.registry import import_all
 from phaser_drivers.user_code import UserCode
-from phaser_testbed.estimation.estimates import Direction, Estimates
-from phaser_testbed.estimation.estimator import DEFAULT_ESTIMATOR, ESTIMATORS, Estimator, Sines
-from phaser_testbed.estimation.estimators.ml import maximum_likelihood
+from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, ESTIMATORS, Direction, Estimates, Estimator, Sines
 from phaser_testbed.estimation.least_squares import through
 from phaser_testbed.estimation.lobes import DEVIATIONS_IN_95
-from phaser_testbed.reading.user_readings import UserReadings
+from phaser_testbed.estimation.ml import maximum_likelihood
 
 _VALUES_AT_ONCE = 2**21
 
-import_all("phaser_testbed.estimation.estimators")
+import_all("phaser_testbed.estimation")
 ESTIMATOR_NAMES = ESTIMATORS.keys()
 
 

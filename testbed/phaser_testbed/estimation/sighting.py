@@ -6,14 +6,13 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.estimation.batch import Batch
-from phaser_testbed.estimation.candidates import RoughOdds, one_path
-from phaser_testbed.estimation.estimators.ml import weigh
-from phaser_testbed.estimation.grid_search import find_peaks
+from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.estimation.candidates import RoughOdds, find_peaks, one_path
+from phaser_testbed.estimation.estimates import Batch, Estimates
+from phaser_testbed.estimation.least_squares import merge_slots, whiten
+from phaser_testbed.estimation.ml import looks, weigh
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE, WRONG_AIM
 from phaser_testbed.estimation.sizes import SHIFTER_KNEE
-from phaser_testbed.estimation.whitening import merge_slots, whiten
-from phaser_testbed.reading.user_readings import UserReadings
 
 # Rough odds leave the prior out. A fit down to the noise suits any misfit under it; its rival needs just one size.
 _CREDIT_FOR_A_CLEAN_FIT = 10
@@ -52,3 +51,17 @@ def sight(readings: UserReadings) -> Sighting:
         arrival, departure = found.strongest
         sighting[~sure] = Sighting(arrival, departure, now_sure, among_echoes[~sure])
     return sighting
+
+
+def may_have_missed(readings: UserReadings, found: Estimates, wide_slots: int) -> bool:
+    """Return whether the wide beams could have overlooked a path as strong as the one found, in one trial.
+
+    Aimed beams make any path look certain, even a weak echo, but say nothing of the other directions.
+    """
+    if found.no_signal[0]:
+        return True
+    # In units of the noise's amplitude. Each is exceeded with probability WRONG_AIM.
+    highest_noise_peak = np.sqrt(np.log(looks(readings) / WRONG_AIM))
+    loss_to_noise = np.sqrt(np.log(1 / WRONG_AIM))
+    amplitude = np.sqrt(found.snr[0] * wide_slots * readings.r.shape[2])
+    return bool(amplitude < highest_noise_peak + loss_to_noise)

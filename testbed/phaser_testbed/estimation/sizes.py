@@ -1,4 +1,13 @@
-"""The posterior of a linear model whose errors are of unknown size.
+"""The errors of unknown size: the shape of the misfit that all slots share, and the posterior of a linear model.
+
+Element errors and the echoes of walls are spread evenly over all directions. The echoes of floor, ceiling and table
+keep the source's azimuth, so a line of elements sees them at sine x cos(elevation): close to the path, where they tilt
+it and leave little other trace. Indoor echoes cluster with a Laplacian spread in angle (Spencer and others, IEEE JSAC
+18(3), 2000). With a share c of the misfit in a cluster of spread b, elements k apart have the correlation
+
+    C(k) = (1 - c) [k = 0] + c / (1 + (2 pi d k b)^2),    with d in wavelengths.
+
+The share is small or large with equal prior odds, and the readings decide.
 
 The model is y = J d + B e + U l + n, in real coordinates, and in units of the path's amplitude at one element.
 
@@ -20,10 +29,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.estimation.batch import Batch
-from phaser_testbed.estimation.echoes import EchoShape, chance_of_outshining
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.estimation.estimates import Batch
+from phaser_testbed.estimation.least_squares import diagonal_of
 from phaser_testbed.estimation.probabilities import DOUBT
-from phaser_testbed.estimation.whitening import diagonal_of
+
+_CLUSTER_SHARES = np.array([0.1, 0.9])
+_CLUSTER_SPREAD = 0.15  # in sines: the shift of a floor's echo at 40 degrees of elevation and of azimuth
+_MOST_RIPPLES = 16  # at both ends together; the work grows as its cube
+_SLOW_RIPPLES = 8  # at each end of a larger link
 
 # Each size has a prior that is flat in decibels from its least value up to a knee, and beyond falls tenfold in 10 dB.
 LEAST_EXCESS = 1e-4  # -40 dB
@@ -38,6 +52,48 @@ _LARGEST_SHARED = 50  # times what least squares leaves
 _WHITE_EDGES = np.array([-3.5, -2, -1.2, -0.4, 0.4, 1.2, 2, 3.2, 5, 8])  # in deviations from the best log(white)
 _SCATTERS = np.array([0, 8, 120])  # the variance that the level adds to a capture, over all its other variance
 _SCATTER_PRIOR = np.array([0.5, 0.25, 0.25])
+
+
+@dataclass(frozen=True, eq=False)
+class EchoShape:
+    """A misfit as strong as the path, on one array."""
+
+    ripples: Array
+    """(ripples, elements): the eigenvectors of C.
+
+    A large array keeps only the slowest. The others hardly move a path, and pass for noise.
+    """
+    powers: Array
+    """(shares, ripples): their eigenvalues, for each share of the cluster."""
+    tilt_variance: float
+    """The variance that it leaves in a sine, however many readings there are."""
+    visible: Array
+    """(shares,): the part of its power that lies outside the path's own beam, and so is no mere change of gain."""
+
+
+def chance_of_outshining(elements: int, visible_misfit: Array) -> Array:
+    """Return the probability that a misfit puts more into some other beam than the path puts into its own.
+
+    The misfit m is spread over N - 1 beams, and each wins with probability exp(-(N - 1) / (2 m)) / 2, as in
+    non-coherent FSK.
+    """
+    others = elements - 1
+    return np.minimum(others / 2 * np.exp(-others / 2 / visible_misfit), 1)
+
+
+def echo_shapes(ends: tuple[Aperture, ...]) -> tuple[EchoShape, ...]:
+    whole = sum(end.elements for end in ends) <= _MOST_RIPPLES
+    return tuple(_echo_shape(end.elements, end.spacing, end.elements if whole else _SLOW_RIPPLES) for end in ends)
+
+
+@lru_cache(maxsize=16)
+def _echo_shape(elements: int, spacing: float, ripples: int) -> EchoShape:
+    slope = 2 * np.pi * spacing * (np.arange(elements) - (elements - 1) / 2)  # of each element's phase, by the sine
+    clustered, vectors = np.linalg.eigh(1 / (1 + ((slope[:, None] - slope) * _CLUSTER_SPREAD) ** 2))
+    powers = 1 + _CLUSTER_SHARES[:, None] * (clustered - 1)
+    information = 2 * np.sum((slope @ vectors) ** 2 / powers.mean(axis=0))  # 2 s^T C^-1 s
+    visible = 1 - powers @ vectors.mean(axis=0) ** 2
+    return EchoShape(vectors.T[-ripples:], powers[:, -ripples:], 1 / information, visible)
 
 
 @dataclass

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from phaser_testbed.estimation.grid_search import likelihood
-from phaser_testbed.fixes.flags import ROOM_LIMITED, advice_on
-from phaser_testbed.instrument.pattern import Pattern
-from phaser_testbed.instrument.scanning import Scan
-from phaser_testbed.instrument.steering import Beam
-from phaser_testbed.model.aperture import degrees
-from phaser_testbed.reading.spectrum import spectrum
-from phaser_testbed.session.solving import Round, SolvedFix
-from phaser_testbed.views.beamspace import beamspace_of
-from phaser_testbed.views.curves import ANGLES_DEG, decibels, patterns_db, peaks_of
+from phaser_testbed.core.aperture import degrees
+from phaser_testbed.core.fix import ROOM_LIMITED, advice_on
+from phaser_testbed.dsp.spectrum import spectrum
+from phaser_testbed.estimation.candidates import likelihood
+from phaser_testbed.run.solving import Round, SolvedFix
+from phaser_testbed.tools.pattern import Pattern
+from phaser_testbed.tools.scan import Scan
+from phaser_testbed.tools.steer import Beam
+from phaser_testbed.views.curves import ANGLES_DEG, beamspace_of, decibels, patterns_db, peaks_of
 from phaser_testbed.views.wording import line_in_words, lobes_in_words
 
 _MOST_BEAMS = 16

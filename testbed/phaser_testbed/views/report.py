@@ -14,22 +14,18 @@ from matplotlib.figure import Figure
 from phaser_drivers.errors import InputError
 from phaser_drivers.settings import word_of
 from phaser_sim.settings import Impairments
+from phaser_testbed.config.experiment import Experiment
+from phaser_testbed.core.fix import ROOM_LIMITED, advice_on, origin_of
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES
-from phaser_testbed.experiment import Experiment
-from phaser_testbed.fixes.fix import origin_of
-from phaser_testbed.fixes.flags import ROOM_LIMITED, advice_on
-from phaser_testbed.session.replay import replay
-from phaser_testbed.storage.manifest import STUDY, SURVEY
-from phaser_testbed.storage.recording import Recording
-from phaser_testbed.storage.study_results import RESULTS, StudyResults
-from phaser_testbed.storage.survey_folder import SurveyFolder
-from phaser_testbed.studies.summary import guesses_in
+from phaser_testbed.formats.folders import RESULTS, STUDY, SURVEY, StudyResults, SurveyFolder
+from phaser_testbed.formats.recording import Recording
+from phaser_testbed.run.replay import replay
+from phaser_testbed.tools.study.scoring import guesses_in
 from phaser_testbed.views import plots
-from phaser_testbed.views.beamspace_plot import beamspace_plot
-from phaser_testbed.views.rows import Row, fix_rows
+from phaser_testbed.views.plots import beamspace_plot
+from phaser_testbed.views.rows import Row, by_user, fix_rows, summarise
 from phaser_testbed.views.study_plots import comparison
 from phaser_testbed.views.style import image_bytes
-from phaser_testbed.views.summary import by_user, summarise
 from phaser_testbed.views.wording import snr_remarks
 
 _MOST_ROWS = 200

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from phaser_drivers.errors import InputError
-from phaser_testbed.storage.atomic import write_atomically
+from phaser_testbed.formats.writing import write_atomically
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes tell lines apart as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from phaser_sim.channel import PAPER_PATHS
-from phaser_testbed.bench import Bench
-from phaser_testbed.capture.band_scan import Line
-from phaser_testbed.instrument.pattern import Lobes
-from phaser_testbed.quantise.beams import single_beams
-from phaser_testbed.session.solving import Round
+from phaser_testbed.config.bench import Bench
+from phaser_testbed.core.beams import single_beams
+from phaser_testbed.run.band_scan import Line
+from phaser_testbed.run.solving import Round
+from phaser_testbed.tools.pattern import Lobes
 
 _NOTICEABLE_DB = 1.0
 

@@ -1,1 +1,0 @@
-"""From a bench's keys and files to its radios, its model and a scheme."""

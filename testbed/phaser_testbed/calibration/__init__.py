@@ -1,1 +1,0 @@
-"""Measuring the bench itself: calibration, ADI's calibration files, the doctor, and surveys."""

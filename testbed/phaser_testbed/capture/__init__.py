@@ -1,1 +1,0 @@
-"""Preparing the open radios, and taking captures from them."""

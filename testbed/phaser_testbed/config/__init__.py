@@ -1,0 +1,1 @@
+"""The keys of bench and experiment files."""

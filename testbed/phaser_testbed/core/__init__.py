@@ -1,0 +1,1 @@
+"""The nouns: arrays, the bench, beams, slots, readings and results."""

@@ -1,1 +1,0 @@
-"""Choosing the beams: every scheme, and what schemes share."""

@@ -1,1 +1,0 @@
-"""The estimators. Each file registers its own, and is found by being here."""

@@ -1,1 +1,0 @@
-"""Choosing what goes into a firmware table."""

@@ -1,1 +1,0 @@
-"""What a fix says to its user."""

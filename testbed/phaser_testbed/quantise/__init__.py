@@ -1,1 +1,0 @@
-"""Wanted weights to the codes that the shifters take."""

@@ -1,1 +1,0 @@
-"""Captures to readings, and readings to one user's W, F and R."""

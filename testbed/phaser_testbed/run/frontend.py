@@ -1,0 +1,230 @@
+"""The open radios of a bench as one instrument: slots in, readings out."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from phaser_drivers.errors import InputError
+from phaser_drivers.ndarray import Array
+from phaser_drivers.radio import Radios, Transmitter, Tuning
+from phaser_testbed.core.beams import port_beams
+from phaser_testbed.core.bench import ArrayModel, captures_for_a_level
+from phaser_testbed.core.readings import Readings
+from phaser_testbed.core.slots import Role, Slots
+from phaser_testbed.dsp.demodulation import TONE_WINDOW_HZ, Demodulator
+from phaser_testbed.dsp.spectrum import clips, tone_bins
+from phaser_testbed.estimation.probabilities import FALSE_ALARM
+from phaser_testbed.run.radios import NO_RECEIVER
+
+_RETAKES = 12  # a source that is on half the time is missed so often in one slot of 8,000
+
+SPUR_CLEARANCE = 5  # bins
+_STEP_ASIDE = 4 * SPUR_CLEARANCE
+
+_log = logging.getLogger(__name__)
+
+
+class Precoder(NamedTuple):
+    state: Array
+    feed: Array
+
+
+class Frontend:
+    def __init__(self, radios: Radios) -> None:
+        if radios.receiver is None:
+            raise InputError(NO_RECEIVER)
+        self.radios, self.receiver, self.info = radios, radios.receiver, radios.receiver.info
+        self.steered = [user for user, radio in enumerate(radios.transmitters) if radio.info.controlled]
+        self.serials = [radio.serial for radio in radios.transmitters]
+        self.tuning = Tuning(self.info.band_hz[0], 0.0, self.info.flush or "rebuild")
+        self.demodulator = Demodulator(self.info.sample_rate_hz, [], [], self.info.triggered)
+        self.carriers_hz: list[float | None] = []
+        """Each user's RF frequency, once it is known. None for a user that sends a sequence."""
+        self.captures = 0
+        self.patient = False
+        """Whether a source comes and goes, so that captures without it are taken again."""
+        self.unruly = [user for user in range(len(radios.transmitters)) if user not in self.steered]
+        """The users whose sources we do not control."""
+        self.loudest: list[Precoder] = []
+        """Each user's beam that was heard best during preparation."""
+        self._pool = ThreadPoolExecutor(max(len(self.steered), 1))
+
+    def of_users(self, transmitters: list[Transmitter]) -> "Frontend":
+        """Return a front end with a tuning of its own, for some transmitters only. Closing this one closes it too."""
+        part = Frontend(replace(self.radios, transmitters=transmitters))
+        part.captures, part._pool = self.captures, self._pool
+        return part
+
+    def retune(self, **changes: Any) -> None:
+        tuning = replace(self.tuning, **changes)
+        self.receiver.tune(tuning)
+        self.tuning = tuning
+
+    def listen(self, states: Array) -> Array:
+        """Capture through some receive states, with the transmitters left as they are."""
+        self.captures += len(states)
+        return self.receiver.capture(states)
+
+    def steer(self, slots: Slots, slot: int) -> None:
+        """Return once every transmitter has confirmed the slot's beam. Nodes are waited for side by side."""
+        radios = [self.radios.transmitters[user] for user in self.steered]
+        for user, radio in zip(self.steered, radios, strict=True):
+            radio.steer(slots.tx[user][0, slot], slots.feeds[user][0, slot])
+        others = [self._pool.submit(radio.confirm) for radio in radios[1:]]
+        try:
+            for radio in radios[:1]:
+                radio.confirm()
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+
+    def capture(self, slots: Slots) -> Array:
+        captures = self._capture_once(slots)
+        if self.patient:
+            # One slot at a time: among others, it could meet a periodic source's gap in every round.
+            for slot in np.flatnonzero(slots.rx[0]["enabled"].any(axis=1))[:, None]:
+                for _ in range(_RETAKES):
+                    if self._has_its_sources(captures[slot]):
+                        break
+                    captures[slot] = self._capture_once(slots[slot])
+        return captures
+
+    def _has_its_sources(self, capture: Array) -> bool:
+        return bool(self.evidence(self.demodulator.copy().read(capture)).min() >= self.heard)
+
+    def evidence(self, readings: Readings) -> Array:
+        """Return (captures, sources): how far over the noise each source that we do not control is, in all chains."""
+        power = np.abs(readings.values[0][..., self.unruly]) ** 2
+        return np.sum(power / (readings.noise[0, ..., None] + 1e-100), axis=1)
+
+    @cached_property
+    def heard(self) -> float:
+        """Return the evidence that noise alone seldom gives."""
+        return float(gammainccinv(self.info.array.chains, FALSE_ALARM))
+
+    def _capture_once(self, slots: Slots) -> Array:
+        if not self.steered:
+            return self.listen(slots.rx[0])
+        captures = []
+        for slot in range(len(slots)):
+            self.steer(slots, slot)
+            captures.append(self.listen(slots.rx[0, slot : slot + 1]))
+        return np.concatenate(captures)
+
+    def read(self, slots: Slots) -> Readings:
+        return self.demodulator.read(self.capture(slots))
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)
+        self.radios.close()
+
+
+def steady(front: Frontend, read: Callable[[], Readings]) -> Readings:
+    """Read as often as a steady level takes, and return readings with the mean power and the chains' ratio."""
+    if (repeats := captures_for_a_level(front.info, front.demodulator.bandwidth_hz)) == 1:
+        return read()
+    every = [read() for _ in range(repeats)]
+    values = np.concatenate([each.values for each in every], axis=3)  # a modulated source is the only user
+    powers, vectors = np.linalg.eigh(values @ values.conj().swapaxes(2, 3) / repeats)
+    return Readings(vectors[..., -1:] * np.sqrt(powers[..., -1:, None]), np.mean([each.noise for each in every], 0))
+
+
+def random_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:
+    """Return states with every element on at a random phase, so that the shifters' own errors average out."""
+    if model.array.codebook.kind == "switch":
+        return port_beams(model, count).codes
+    return model.quantise(np.exp(2j * np.pi * rng.random((count, *model.array.connected.shape))))
+
+
+def held_slots(front: Frontend, rx: Array) -> Slots:
+    """Return slots of (states, shifters) receive codes, with each transmitter on its loudest beam."""
+    count = len(rx)
+    codes = tuple(np.tile(beam.state, (1, count, 1)) for beam in front.loudest)
+    feeds = tuple(np.tile(beam.feed, (1, count, 1)) for beam in front.loudest)
+    roles = np.full((count, front.info.array.chains), Role.PILOT, np.uint8)
+    return Slots(rx[None], codes, feeds, roles, np.ones((count, len(codes)), bool))
+
+
+def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) -> Readings:
+    """Read one user through (states, shifters) receive codes. Without `tx`, transmitters hold still.
+
+    The values and their noise come back as (states, chains).
+    """
+    slots = held_slots(front, rx)
+    if tx is not None:
+        slots = replace(slots, tx=tuple(tx[None] if index == user else codes for index, codes in enumerate(slots.tx)))
+    readings = steady(front, lambda: front.read(slots))
+    return Readings(readings.values[0, :, :, user], readings.noise[0])
+
+
+def balanced_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:
+    """As `random_states`, but each run of a subarray's length is orthogonal, which measures all its elements alike."""
+    array = model.array
+    size = array.elements // array.chains
+    starts = rng.random((-(-count // size), 1, *array.connected.shape))
+    ramps = np.arange(size)[:, None, None] * np.arange(array.elements) / size
+    return model.quantise(np.exp(2j * np.pi * (starts + ramps)).reshape(-1, *array.connected.shape)[:count])
+
+
+def choose_nearest(front: Frontend, captures: Array) -> None:
+    """Give each user the tone nearest to where it is expected. Any other within its reach is a neighbour."""
+    demodulator, per_hz = front.demodulator, front.info.samples / front.info.sample_rate_hz
+    if clips(captures, front.info.adc_bits):  # which makes tones of its own
+        return
+    heard_hz = [
+        line / per_hz
+        for line in tone_bins(demodulator.without_spurs(captures))
+        if all(abs(line - spur_hz * per_hz) > 1 for spur_hz in demodulator.spurs_hz)
+    ]
+    users = {user: hz for user, hz in enumerate(demodulator.tones_hz) if hz is not None}
+    offers = sorted((abs(line - hz), user, line) for user, hz in users.items() for line in heard_hz)
+    taken: dict[int, float] = {}
+    for distance, user, line in offers:
+        if distance < TONE_WINDOW_HZ and user not in taken and line not in taken.values():
+            demodulator.tones_hz[user] = taken[user] = line
+    reach_hz = 2 * TONE_WINDOW_HZ  # a tone's window moves with it
+    demodulator.neighbours_hz = [
+        line
+        for line in heard_hz
+        if line not in taken.values() and any(abs(line - hz) < reach_hz for hz in taken.values())
+    ]
+
+
+def describe_neighbours(front: Frontend, first: int = 0) -> list[str]:
+    """Return a sentence for each neighbour, from the `first`."""
+    center_hz, demodulator = front.tuning.center_hz, front.demodulator
+    ours = " and ".join(f"{(center_hz + hz) / 1e9:.4f}" for hz in demodulator.tones_hz if hz is not None)
+    return [
+        f"Another source is on air at {(center_hz + hz) / 1e9:.4f} GHz. It is removed, and the one at {ours} GHz is "
+        "followed. If that is the wrong one, correct frequency_hz."
+        for hz in demodulator.neighbours_hz[first:]
+    ]
+
+
+def shift_lo(front: Frontend, bins: float) -> None:
+    """Move every free-running tone up by so many bins. The spurs stay."""
+    demodulator, shift_hz = front.demodulator, bins * front.info.sample_rate_hz / front.info.samples
+    front.retune(center_hz=front.tuning.center_hz - shift_hz)
+    demodulator.tones_hz = [tone and tone + shift_hz for tone in demodulator.tones_hz]
+    demodulator.neighbours_hz = [tone + shift_hz for tone in demodulator.neighbours_hz]
+
+
+def step_off_spurs(front: Frontend) -> bool:
+    """Retune if a tone has drifted on to a spur, which would be taken out with it. Return whether one had."""
+    demodulator, per_hz = front.demodulator, front.info.samples / front.info.sample_rate_hz
+    gaps = [(tone - spur) * per_hz for tone in filter(None, demodulator.tones_hz) for spur in demodulator.spurs_hz]
+    if not gaps or min(map(abs, gaps)) > SPUR_CLEARANCE / 2:
+        return False
+    # The tone is carried across the spur, so that its drift leads away.
+    onward = -1 if min(gaps, key=abs) > 0 else 1
+    shifts = [step * sign * onward for step in (_STEP_ASIDE, 2 * _STEP_ASIDE) for sign in (1, -1)]
+    shift_lo(front, max(shifts, key=lambda shift: min(SPUR_CLEARANCE, *(abs(gap + shift) for gap in gaps))))
+    _log.warning("A source drifted on to a spur of the receiver, so the LO was moved aside.")
+    return True

@@ -1,0 +1,209 @@
+"""What is measured once, before a run: frequencies, gain, spurs, stale buffers, beam RAM and coherence."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from phaser_drivers.ndarray import Array
+from phaser_drivers.radio import ReceiverInfo, Tuning
+from phaser_testbed.core.bench import BenchModel
+from phaser_testbed.core.readings import Observation, Readings
+from phaser_testbed.core.slots import Slots, random_slots
+from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
+from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak
+from phaser_testbed.run.checks import (
+    advice_on_silence,
+    check_beam_ram,
+    check_cables,
+    choose_flush,
+    finds_gaps,
+    power_of,
+)
+from phaser_testbed.run.frontend import SPUR_CLEARANCE, Frontend, Precoder, choose_nearest, shift_lo
+
+_PROBES = 8
+_USUAL_GAIN_DB = 30.0
+_HEADROOM_DB = 12.0
+_LEAST_HEADROOM_DB = 3.0
+AUDIBLE_SNR = 8.0
+CLEAR_SNR = 50.0  # a reading this far above the noise can tell on from off
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What was found on air."""
+
+    receiver: ReceiverInfo
+    tuning: Tuning
+    spurs_hz: tuple[float, ...]
+    bandwidth_hz: float | None
+    frequency_hz: float
+    snr: Array
+    """Each user's best reading over its noise, among the probes."""
+    clipping: bool
+    incoherent: list[int]
+    """The users that share the receiver's clocks but were not shown to hold their phase."""
+    silence: str | None
+    """What to do, if a real receiver heard nothing."""
+    probes: Observation
+    retakes: int
+    """The captures spent on whether the source comes and goes."""
+
+    @property
+    def typical_snr(self) -> Array:
+        """Return about what a fix would give for each user: a random beam gains nothing on average."""
+        return _snr(self.probes.readings).mean(axis=0)
+
+    @property
+    def typical_snr_db(self) -> list[float]:
+        return (10 * np.log10(self.typical_snr + 1e-10)).tolist()
+
+    @property
+    def loudest_user(self) -> int:
+        return int(self.snr.argmax())
+
+    @property
+    def clear(self) -> bool:
+        return bool(self.snr.max() > CLEAR_SNR)
+
+    def applied_to(self, stated: BenchModel) -> BenchModel:
+        """Return the bench as it was found."""
+        found = stated.at(self.frequency_hz).without_phase(self.incoherent)
+        return replace(
+            found, receiver=self.receiver, tuning=self.tuning, spurs_hz=self.spurs_hz, bandwidth_hz=self.bandwidth_hz
+        )
+
+
+def holds_phase(first: Array, second: Array, noise: Array) -> bool:
+    """Return whether two (chains,) readings of one slot have the same phase, clearly enough to rely on."""
+    spread = np.sqrt(noise.mean() / (np.vdot(first, first).real + 1e-100))
+    return bool(spread < 0.2 and abs(np.angle(np.vdot(first, second))) < np.radians(8) + 4 * spread)
+
+
+def _range_gain(front: Frontend, bench: BenchModel, probes: Slots, keep: bool) -> Array:
+    """Lower the gain until the strongest beam has room, and return the probes' captures at that gain.
+
+    `keep` gives up most of the room to stay at a calibration's gain.
+    """
+    info = front.info
+    # An aimed beam is this much louder than the loudest random one.
+    growth_db = 10 * np.log10(max(info.array.shifters / info.array.chains / 4, 1) * max(bench.most_antennas / 2, 1))
+    while True:
+        captures = front.capture(probes)
+        if info.gain_db is not None or info.adc_bits is None or front.tuning.gain_db <= info.gain_range_db[0]:
+            return captures
+        room_db = -20 * np.log10(peak(captures) + 1e-9) - growth_db
+        if room_db >= (_LEAST_HEADROOM_DB if keep else _HEADROOM_DB - 3):
+            return captures
+        step_db = 25 if clips(captures, info.adc_bits) else np.ceil(_HEADROOM_DB - room_db)
+        front.retune(gain_db=float(max(front.tuning.gain_db - step_db, info.gain_range_db[0])))
+        keep = False
+
+
+def _map_spurs(front: Frontend, probes: Slots, on: Array, silent: Array) -> None:
+    """Tell the demodulator of DC and the spurs. Move the LO if the loudest line in a tone's window is one."""
+    per_hz = front.info.samples / front.info.sample_rate_hz
+    # A source leaks through. Should it jump in frequency just now, the loud capture between shows where to.
+    after = front.listen(np.stack([silent, probes.rx[0, np.abs(on).mean(axis=(1, 2)).argmax()], silent]))
+    spurs, loud = find_spurs(np.concatenate([on, after[1:2]]), after[::2]), lines(on)
+    front.demodulator.spurs_hz = [0.0, *(spur / per_hz for spur in spurs)]
+    for tone_hz in filter(None, front.demodulator.tones_hz):
+        inside = [line for line in loud if abs(line / per_hz - tone_hz) < TONE_WINDOW_HZ]
+        if inside and all(any(abs(line - spur) < SPUR_CLEARANCE for spur in spurs) for line in inside):
+            shift_lo(front, 4 * SPUR_CLEARANCE)
+            return
+
+
+def _start_transmitters(front: Frontend, tones: list[float | None], probes: Slots) -> None:
+    samples, coded = front.info.samples, [user for user, tone in enumerate(tones) if tone is None]
+    front.steer(probes, 0)
+    for user in front.steered:
+        radio, tone = front.radios.transmitters[user], tones[user]
+        if tone is None:
+            radio.start(np.fft.ifft(sequence(coded.index(user), len(coded), samples), norm="forward"))
+        else:
+            cycles = round((tone - (radio.info.frequency_hz or 0)) * samples / front.info.sample_rate_hz)
+            radio.start(np.exp(2j * np.pi * cycles * np.arange(samples) / samples))
+
+
+def _snr(readings: Readings) -> Array:
+    """Return (slots, users) power over the noise."""
+    return power_of(readings) / (readings.noise[0].sum(axis=1, keepdims=True) + 1e-100)
+
+
+def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, calibrated_gain_db: float | None) -> Array:
+    """Set the LO and the gain, start the transmitters, and return the probes' captures."""
+    info, tones = front.info, front.carriers_hz
+    free = [tone for tone in tones if tone]
+    center_hz = min(free) - TONE_OFFSET_HZ if free else bench.frequency_hz
+    gain_db = next(gain for gain in (info.gain_db, calibrated_gain_db, _USUAL_GAIN_DB) if gain is not None)
+    front.retune(center_hz=center_hz, gain_db=float(np.clip(gain_db, *info.gain_range_db)))
+    front.demodulator.tones_hz = [tone and tone - center_hz for tone in tones]
+    captures = _range_gain(front, bench, probes, keep=calibrated_gain_db is not None)
+    _map_spurs(front, probes, captures, silent)
+    if front.steered or front.tuning.center_hz != center_hz:
+        _start_transmitters(front, tones, probes)
+        captures = _range_gain(front, bench, probes, keep=front.tuning.gain_db == calibrated_gain_db)
+    if not front.demodulator.bandwidth_hz:
+        choose_nearest(front, captures)
+    return captures
+
+
+def _check_board(front: Frontend, probes: Slots, snr: Array, silent: Array) -> None:
+    info, (slot, user) = front.info, np.unravel_index(snr.argmax(), snr.shape)
+    if info.flush is None and snr.max() > CLEAR_SNR:
+        choose_flush(front, probes[np.array([slot])], int(user), silent)
+    if info.array.chains == 2 and info.array.connection == "subarray" and snr.max() > CLEAR_SNR:
+        check_cables(front, probes[np.array([slot])], int(user), silent)
+    if info.stores_beams:
+        check_beam_ram(front, probes)
+
+
+def _incoherent_users(front: Frontend, bench: BenchModel, probes: Slots, snr: Array) -> list[int]:
+    incoherent = []
+    for user, coherence in enumerate(bench.coherences):
+        if coherence == "full" and not front.info.triggered:
+            again = front.read(probes[np.full(_PROBES, snr[:, user].argmax())])
+            first, *rest = again.values[0, :, :, user]
+            if not all(holds_phase(first, repeat, again.noise[0, 0]) for repeat in rest):
+                incoherent.append(user)
+    return incoherent
+
+
+def _silence(front: Frontend, probes: Slots, snr: Array) -> str | None:
+    def hears() -> bool:
+        return bool(_snr(front.demodulator.copy().read(front.capture(probes))).max() > 2 * AUDIBLE_SNR)
+
+    return advice_on_silence(front, hears) if snr.max() < AUDIBLE_SNR and front.info.if_hz is not None else None
+
+
+def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None = None) -> Preparation:
+    """Tune, start the transmitters, freeze the gain, and check the board."""
+    probes = random_slots(bench, _PROBES, np.random.default_rng(0))
+    silent = bench.rx.quantise(np.zeros(bench.rx.array.connected.shape, complex))
+    captures = _tune(front, bench, probes, silent, calibrated_gain_db)
+    readings, before = front.demodulator.read(captures), front.captures
+    snr = _snr(readings)
+    if snr.max() > CLEAR_SNR:
+        finds_gaps(front, probes, readings)
+    retakes = front.captures - before
+    _check_board(front, probes, snr, silent)
+    if front.patient:
+        readings = front.read(probes)
+        snr = _snr(readings)
+    front.loudest = [
+        Precoder(probes.tx[u][0, best], probes.feeds[u][0, best]) for u, best in enumerate(snr.argmax(axis=0))
+    ]
+    return Preparation(
+        incoherent=_incoherent_users(front, bench, probes, snr),
+        silence=_silence(front, probes, snr),
+        receiver=front.info,
+        tuning=front.tuning,
+        spurs_hz=tuple(front.demodulator.spurs_hz),
+        bandwidth_hz=front.demodulator.bandwidth_hz,
+        frequency_hz=front.tuning.center_hz + float(np.mean([tone or 0 for tone in front.demodulator.tones_hz])),
+        snr=snr.max(axis=0),
+        clipping=clips(captures, front.info.adc_bits),
+        probes=Observation(probes, readings),
+        retakes=retakes,
+    )

@@ -1,0 +1,99 @@
+"""From readings to a fix. A run and the replay of its recording go through the same function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from phaser_drivers.ndarray import Array
+from phaser_drivers.user_code import UserCode
+from phaser_testbed.config.experiment import Experiment
+from phaser_testbed.core.bench import BenchModel, place_of
+from phaser_testbed.core.fix import Fix, Flag, UserEstimate
+from phaser_testbed.core.readings import Observation, RawFix
+from phaser_testbed.dsp.spectrum import clips
+from phaser_testbed.estimation.estimates import user_estimate
+from phaser_testbed.estimation.registry import estimate, find_estimator
+from phaser_testbed.formats.measurements import Measurements
+from phaser_testbed.run.own_code import own_estimate
+
+
+@dataclass(frozen=True)
+class SolvedFix:
+    """A fix with all that it came from."""
+
+    fix: Fix
+    model: BenchModel
+    raw: RawFix
+    observation: Observation
+    ours: Fix
+    """The same as `fix`, unless that is from the user's own estimator."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """One fix of every user. It has several turns where one capture cannot hold all the sources."""
+
+    turns: tuple[SolvedFix, ...]
+    true_channels: tuple[Array, ...] = ()
+
+    def of_user(self, user: int) -> tuple[SolvedFix, int]:
+        """Return a user's turn, and its place in that turn."""
+        turn, place = place_of(user, [each.model.places for each in self.turns])
+        return self.turns[turn], place
+
+    @property
+    def users(self) -> list[tuple[SolvedFix, int]]:
+        return [self.of_user(user) for user in range(sum(len(each.model.users) for each in self.turns))]
+
+    @property
+    def fix(self) -> Fix:
+        places = [(turn.fix, place) for turn, place in self.users]
+        users, captures = tuple(fix.users[place] for fix, place in places), sum(t.fix.captures for t in self.turns)
+        whole = replace(self.turns[0].fix, captures=captures, users=users)
+        return whole.with_readings(partial(_readings_in_turn, places, self.true_channels))
+
+
+def _readings_in_turn(places: list[tuple[Fix, int]], true_channels: tuple[Array, ...], user: int) -> Measurements:
+    fix, place = places[user]
+    return replace(fix.readings(place), H_true=true_channels[user] if user < len(true_channels) else None)
+
+
+def _answered(
+    readings_of: Callable[[int], Measurements], estimator: str, users: tuple[UserEstimate, ...], user: int
+) -> Measurements:
+    return readings_of(user).answered_by(estimator, users[user])
+
+
+def measurements_of(observation: Observation, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
+    return Measurements.of(observation.of_user(bench, user, as_sent=True), asked)
+
+
+def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, observation: Observation) -> SolvedFix:
+    if raw.coherences != bench.coherences:  # phase was lost after the recording began
+        bench = replace(bench, coherences=raw.coherences)
+    bench = raw.step.carried_into(bench)
+    clipped = any(clips(batch, bench.receiver.adc_bits) for batch in raw.batches)
+    readings_of = partial(measurements_of, observation, bench, asked)
+    ours, theirs = [], []
+    for user, transmitter in enumerate(bench.users):
+        readings = observation.of_user(bench, user)
+        pilots = observation.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
+        found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm, pilots)
+        departure_lost = readings.tx.elements < transmitter.array.elements
+        flags = []
+        if clipped:
+            flags.append(Flag.CLIPPED)
+        if not bench.rx.calibrated or not (transmitter.calibrated or departure_lost):
+            flags.append(Flag.UNCALIBRATED)
+        if raw.step.found:
+            flags.append(Flag.CHANNEL_STEP)
+        if departure_lost:
+            flags.append(Flag.DEPARTURE_LOST)
+        truth = raw.truths[user] if user < len(raw.truths) else None
+        ours.append(user_estimate(found, 0, tuple(flags), truth, asked.target_std_deg))
+        if isinstance(estimator, UserCode):
+            theirs.append(own_estimate(estimator, readings_of(user), tuple(flags), truth))
+    fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated)
+    shown = replace(fix, users=tuple(theirs)) if theirs else fix
+    shown.with_readings(partial(_answered, readings_of, estimator, shown.users))
+    return SolvedFix(shown, bench, raw, observation, fix)

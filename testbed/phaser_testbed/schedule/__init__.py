@@ -1,1 +1,0 @@
-"""Beams in the order of their slots."""

@@ -1,1 +1,0 @@
-"""Running an experiment, and replaying it."""

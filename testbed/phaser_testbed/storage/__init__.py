@@ -1,1 +1,0 @@
-"""The files that users type or keep. docs/files.md describes each."""

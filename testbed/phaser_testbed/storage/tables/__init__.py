@@ -1,1 +1,0 @@
-"""Tables of weights and responses as people have them: cells, then columns, then complex numbers."""

@@ -1,1 +1,0 @@
-"""Comparisons of schemes over many trials: simulated at symbol level, or through a bench's radios."""

@@ -1,0 +1,1 @@
+"""Choosing what goes into a firmware table, and inspecting one."""

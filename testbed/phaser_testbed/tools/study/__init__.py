@@ -1,0 +1,1 @@
+"""Comparing schemes over many trials, in simulation or on a bench."""
