@@ -16,7 +16,7 @@ from phaser_sim.world import Trials
 from phaser_testbed import plan, study
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.registry import search
-from phaser_testbed.schemes.scheme import observe
+from phaser_testbed.run.loop import observe
 from phaser_testbed.tools.study.spec import Study, points_of
 
 SEEDS = range(7300, 7310)
@@ -63,7 +63,9 @@ def szo_errors(keys: dict, method: dict) -> tuple[np.ndarray, np.ndarray, np.nda
     found = []
     for chunk in range(80 // len(point.model.users)):
         trials = Trials(point.world, 100, (SEEDS[0], chunk))
-        seen = observe(point.scheme, lambda s, trials=trials: Readings(*trials.read(s.rx, s.tx, s.feeds)), 100)
+        seen = observe(
+            point.scheme.run(100), lambda s, trials=trials: Readings.of(s, *trials.read(s.rx, s.tx, s.feeds))
+        )
         for user, paths in enumerate(trials.paths):
             readings = seen.of_user(point.model, user)
             sines = search(readings, "trichotomy", seen.of_user(point.model, user, only_pilots=True))

@@ -29,8 +29,8 @@ from phaser_testbed.core.aperture import Aperture
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.registry import estimate
 from phaser_testbed.run.inputs import bench_from, experiment_from
+from phaser_testbed.run.loop import observe
 from phaser_testbed.run.run import Run
-from phaser_testbed.schemes.scheme import observe
 from phaser_testbed.tools.study.spec import Study, points_of
 
 
@@ -50,7 +50,9 @@ def exhaustive(folder: Path) -> Iterator[Result]:
     study = Study.model_validate({"los_gain": "unit", "methods": [{"scheme": "ia", "t1": 5, "t2": 5}]})
     (point,) = points_of(study)
     trials = Trials(point.world, 500, (7,))
-    seen = observe(point.scheme, lambda slots: Readings(*trials.read(slots.rx, slots.tx, slots.feeds)), 500)
+    seen = observe(
+        point.scheme.run(500), lambda slots: Readings.of(slots, *trials.read(slots.rx, slots.tx, slots.feeds))
+    )
     pilots = seen.of_user(point.model, 0)
     grid = -1 + 2 * np.arange(1024) / 1024
     a = pilots.w[0, ::5].reshape(20, 64) @ Aperture(64).vectors(grid).T

@@ -173,8 +173,7 @@ def test_a_tone_is_read_beside_a_louder_spur_and_through_a_null():
         amplitudes[..., None] * tones + 30 * np.exp(2j * np.pi * 2.1e6 * time) + 5 + 0.1 * gaussian(rng, 3, 2, 1024)
     )
     demodulator = Demodulator(30e6, [3e6], [0.0, 2.1e6], False)
-    read = demodulator.read(captures.astype(np.complex64))
-    readings, noise = read.values[0], read.noise
+    readings, noise = demodulator.amplitudes(captures.astype(np.complex64))
     assert np.abs(readings[..., 0]) == pytest.approx(np.abs(amplitudes), abs=0.015)
     assert readings[0, 1, 0] / readings[0, 0, 0] == pytest.approx(0.5j, abs=0.015)
     assert noise.mean() == pytest.approx(0.01 / 1024, rel=0.25) and demodulator.tones_hz[0] == pytest.approx(
@@ -186,4 +185,4 @@ def test_users_pilots_stay_orthogonal_without_shared_timing():
     gains = np.array([1, 1e-2j, -0.5, 1e-3])
     waves = [np.roll(np.fft.ifft(sequence(user, 4, 1024), norm="forward"), 211 * user + 7) for user in range(4)]
     capture = (gains @ waves)[None, None].astype(np.complex64)
-    assert Demodulator(30e6, [None] * 4, [], False).read(capture).values[0, 0, 0] == pytest.approx(gains, rel=1e-3)
+    assert Demodulator(30e6, [None] * 4, [], False).amplitudes(capture)[0][0, 0] == pytest.approx(gains, rel=1e-3)

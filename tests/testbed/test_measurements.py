@@ -124,7 +124,7 @@ def test_a_file_of_a_runs_readings_gives_the_runs_result(testbed):
     bench = bench_from({"scene": {"room": "cluttered", "sources": [{"aoa_deg": -33}]}})
     with Run(bench, experiment_from(None)) as run:
         (solved,) = run.measure().turns
-        pilots = solved.observation.of_user(solved.model, 0)
+        pilots = solved.readings.of_user(solved.model, 0)
     keys = {"W": pilots.w.reshape(8, 8), "R": pilots.r.reshape(8, 1), "noise": pilots.noise, "rf_chains": 2}
     keys |= {"coherence": "slot", "rx_spacing_wavelengths": pilots.rx.spacing, "field_of_view_deg": [-60, 60]}
     keys["pointing_std_deg"] = np.degrees(pilots.rx.pointing_std)

@@ -105,7 +105,7 @@ def test_a_tone_that_jumps_is_still_followed():
         rng, 4, 2, 1024
     )
     demodulator = Demodulator(1024.0 * 3e4, [100 * 3e4], [], False)
-    assert np.abs(demodulator.read(captures).values) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz
+    assert np.abs(demodulator.amplitudes(captures)[0]) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz
 
 
 @pytest.mark.parametrize("room", [None, "ordinary"])

@@ -1,9 +1,9 @@
 """What a fix says, in degrees and plain words, and the flags that it can carry."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import InitVar, asdict, dataclass, field
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any
 
 from phaser_drivers.errors import InputError
 
@@ -113,21 +113,22 @@ class Fix:
     bench: str | None = field(default=None, compare=False)
     """The bench's name. With `simulated`, it is None for another instrument's measurements."""
     simulated: bool | None = field(default=None, compare=False)
+    _readings_of: InitVar[Callable[[int], Any] | None] = None
+    """It is no field, so that a fix still compares, copies and converts as plain numbers. It holds no samples."""
+
+    def __post_init__(self, _readings_of: Callable[[int], Any] | None) -> None:
+        vars(self)["_readings_of"] = _readings_of
 
     @property
     def has_angle(self) -> bool:
         return any(user.aoa_deg is not None for user in self.users)
 
-    def with_readings(self, of_user: Callable[[int], Any]) -> Self:
-        """They are kept out of the fields, so that a fix still compares, copies and converts as plain numbers."""
-        object.__setattr__(self, "_readings", of_user)
-        return self
-
     def readings(self, user: int = 0) -> Any:
         """Return one user's W, F and R. Users are counted from 0, as in `users`."""
-        if not hasattr(self, "_readings") or user not in range(len(self.users)):
+        readings_of = vars(self).get("_readings_of")
+        if readings_of is None or user not in range(len(self.users)):
             raise InputError(f"this fix has no readings for user {user!r}: it has {len(self.users)}, counted from 0")
-        return self._readings(user)
+        return readings_of(user)
 
     def __str__(self) -> str:
         users = [

@@ -32,7 +32,7 @@ def as_far_as_seen(f: Array, tx: Aperture, coherence: Coherence) -> tuple[Array,
 
 @dataclass(frozen=True)
 class UserReadings:
-    """Weights that every trial shares have a leading axis of 1."""
+    """One user's readings with the weights that made them. Weights that all trials share have a leading axis of 1."""
 
     w: Array
     """(trials or 1, slots, chains, receive elements)"""
@@ -97,20 +97,6 @@ class UserReadings:
 
 
 @dataclass(frozen=True)
-class Readings:
-    values: Array
-    """(trials, slots, chains, users)"""
-    noise: Array
-    """(trials, slots, chains) variance"""
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        if len(parts) == 1:
-            return parts[0]
-        return cls(np.hstack([part.values for part in parts]), np.hstack([part.noise for part in parts]))
-
-
-@dataclass(frozen=True)
 class Conclusion:
     """What a scheme concluded on its own."""
 
@@ -121,27 +107,64 @@ class Conclusion:
 
 
 @dataclass(frozen=True)
-class Observation:
-    """Everything that an estimator needs of one fix, or of many trials of it."""
+class Readings:
+    """What some slots read, in one fix or in many trials of it."""
 
     slots: Slots
-    readings: Readings
+    values: Array
+    """(trials, frequencies, slots, chains, users)"""
+    noise: Array
+    """(trials, frequencies, slots, chains) variance"""
+    offsets_hz: tuple[float, ...] = (0.0,)
+    """Each frequency, counted from the bench's. The first is that one itself."""
     conclusion: Conclusion = Conclusion()
 
-    def followed_by(self, slots: Slots, readings: Readings) -> Self:
-        return replace(self, slots=Slots.join([self.slots, slots]), readings=Readings.join([self.readings, readings]))
+    @classmethod
+    def of(cls, slots: Slots, values: Array, noise: Array) -> Self:
+        """Return readings at one frequency, from arrays without that axis."""
+        return cls(slots, values[:, None], noise[:, None])
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Return the readings of one batch of slots after another, with the first one's conclusion."""
+        if len(parts) == 1:
+            return parts[0]
+        return replace(
+            parts[0],
+            slots=Slots.join([part.slots for part in parts]),
+            values=np.concatenate([part.values for part in parts], axis=2),
+            noise=np.concatenate([part.noise for part in parts], axis=2),
+        )
+
+    @property
+    def at_carrier(self) -> Array:
+        """Return the (trials, slots, chains, users) values at the bench's frequency."""
+        return self.values[:, 0]
+
+    @property
+    def first_values(self) -> Array:
+        """Return those of the first trial, which is the only one on a bench: (slots, chains, users)."""
+        return self.values[0, 0]
+
+    @property
+    def first_noise(self) -> Array:
+        return self.noise[0, 0]
 
     def unmixed(self) -> Self:
         """Return it with one row for each chain."""
         return self if self.slots.mixing is None else replace(self, slots=replace(self.slots, mixing=None))
 
-    def of_user(self, bench: BenchModel, user: int, only_pilots: bool = False, as_sent: bool = False) -> UserReadings:
-        """Return a user's pilots, with rows of unit norm unless they are the user's own.
+    def of_user(
+        self, bench: BenchModel, user: int, only_pilots: bool = False, as_sent: bool = False, frequency: int = 0
+    ) -> UserReadings:
+        """Return a user's pilots at one of the frequencies, with rows of unit norm unless they are the user's own.
 
         W_B is a scaled unitary matrix in each of our schemes, so leaving it out changes no estimate.
         `only_pilots` drops training and references, and restores coherence from the references.
         `as_sent` keeps a user's own F even where it can show no direction.
         """
+        if offset_hz := self.offsets_hz[frequency]:
+            bench = bench.at(bench.frequency_hz + offset_hz)
         slots, model, coherence = self.slots, bench.users[user], bench.coherences[user]
         chosen = slots.serves[:, user]
         if only_pilots and (slots.roles == Role.PILOT).any():
@@ -152,8 +175,8 @@ class Observation:
         norms = np.sqrt(np.vecdot(w, w).real)
         live = (roles != Role.IDLE) & (norms > 0)
         scale = live / (norms + 1e-100)
-        w, r = w * scale[..., None], self.readings.values[..., user][:, mine] * scale
-        noise = (self.readings.noise[:, mine] * scale**2).sum(axis=(1, 2)) / np.maximum(live.sum(axis=(1, 2)), 1)
+        w, r = w * scale[..., None], self.values[:, frequency, ..., user][:, mine] * scale
+        noise = (self.noise[:, frequency][:, mine] * scale**2).sum(axis=(1, 2)) / np.maximum(live.sum(axis=(1, 2)), 1)
         f, rx, tx = (
             model.precoder(slots.tx[user][:, mine], slots.feeds[user][:, mine]),
             bench.rx.aperture,
@@ -213,7 +236,7 @@ class ChannelStep:
     def taken_out_of(self, readings: Readings) -> Readings:
         if not self.found:
             return readings
-        return Readings(readings.values * np.exp(-1j * np.radians([0, self.step_deg]))[:, None], readings.noise)
+        return replace(readings, values=readings.values * np.exp(-1j * np.radians([0, self.step_deg]))[:, None])
 
     def carried_into(self, bench: BenchModel) -> BenchModel:
         return replace(bench, rx=replace(bench.rx, pointing_std=math.hypot(bench.rx.pointing_std, self.pointing_std)))

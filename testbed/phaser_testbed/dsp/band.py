@@ -1,7 +1,6 @@
 """Modulated sources: the stretches of a spectrum that they fill, and their readings with no known waveform."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -22,15 +21,6 @@ _END_ODDS = 1e4  # with which the bins beyond a signal's edge must favour noise
 _WIDEST_GAP = 64  # bins
 _SMOOTHING = 16  # bins: wider than a tone
 _VALLEY = 10.0  # times lower than the signals on either side
-
-
-class BandReadings(NamedTuple):
-    """Both are (captures, chains)."""
-
-    values: Array
-    noise: Array
-    centre: float
-    """The bin at which the band was found."""
 
 
 @lru_cache(maxsize=8)
@@ -73,8 +63,11 @@ def _noise_covariance(quiet: Array) -> Array:
     return kept + (1e-9 * levels.max(axis=1)[:, None, None] + 1e-100) * identity
 
 
-def read_band(captures: Array, centre: float, width: float, search: int) -> BandReadings:
-    """Read the band that is `width` bins wide and within `search` bins of `centre`. docs/estimator.md derives this."""
+def read_band(captures: Array, centre: float, width: float, search: int) -> tuple[Array, Array, float]:
+    """Return the (captures, chains) values and noise of a band, and the bin at which it was found.
+
+    It is `width` bins wide and within `search` bins of `centre`. docs/estimator.md derives this.
+    """
     chains, samples = captures.shape[1:]
     spectra, reach = fft.fft(captures * _window(samples)), int(np.ceil(width / 2)) + _EDGE
     power = np.abs(spectra.reshape(-1, samples)) ** 2
@@ -91,7 +84,7 @@ def read_band(captures: Array, centre: float, width: float, search: int) -> Band
     scatter = 2 * bins * (1 + bins / len(quiet))
     penalty = np.maximum(floor / bins, 1) * (1 + scatter / np.maximum(signal, np.sqrt(scatter)))
     values = (colour @ vectors[..., -1:])[..., 0] * np.sqrt(signal)[:, None]
-    return BandReadings(values, np.einsum("scc->sc", covariance).real * penalty[:, None], centre)
+    return values, np.einsum("scc->sc", covariance).real * penalty[:, None], centre
 
 
 def _reach(evidence: Array) -> int:

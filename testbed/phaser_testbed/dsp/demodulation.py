@@ -11,6 +11,7 @@ from scipy.special import gammainccinv
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.core.readings import Readings
+from phaser_testbed.core.slots import Slots
 from phaser_testbed.dsp.band import read_band
 from phaser_testbed.dsp.spectrum import APART, noise_floor, peak_bins, tone_bins, waves
 
@@ -72,8 +73,12 @@ class Demodulator:
         measure, lines = _lines(tuple(hz * samples / self.sample_rate_hz for hz in self.spurs_hz), samples)
         return captures - (captures.reshape(-1, samples) @ measure @ lines).reshape(captures.shape)
 
-    def read(self, captures: Array) -> Readings:
-        """Return the readings of (captures, chains, samples), as one trial."""
+    def read(self, slots: Slots, captures: Array) -> Readings:
+        values, noise = self.amplitudes(captures)
+        return Readings.of(slots, values[None], noise[None])
+
+    def amplitudes(self, captures: Array) -> tuple[Array, Array]:
+        """Return the (captures, chains, users) values in (captures, chains, samples), and each chain's noise."""
         if self.bandwidth_hz:
             return self._read_band(captures, self.bandwidth_hz)
         count, chains, samples = captures.shape
@@ -98,7 +103,7 @@ class Demodulator:
             bins = self._follow(spectra, windows[user], tones[user], noise)
             if (newcomer := self._newcomer(left, bins, tones[user])) is not None:
                 self.neighbours_hz.append(newcomer / per_hz)
-                return self.read(captures)
+                return self.amplitudes(captures)
             tone = waves(bins, samples)[:, None]
             readings[..., user] = amplitude = np.vecdot(tone, left) / samples
             seen_at[user] = float(bins[-1] / per_hz)
@@ -107,14 +112,14 @@ class Demodulator:
                 spectra = fft.fft(left, norm="forward")
         self.tones_hz[:] = [seen_at.get(user) for user in range(users)]
         self.neighbours_hz[:] = [seen_at[index] for index in range(users, len(every_hz))]
-        return Readings(readings[None, ..., :users], noise[None].astype(float))
+        return readings[..., :users], noise.astype(float)
 
-    def _read_band(self, captures: Array, bandwidth_hz: float) -> Readings:
+    def _read_band(self, captures: Array, bandwidth_hz: float) -> tuple[Array, Array]:
         per_hz = captures.shape[-1] / self.sample_rate_hz
         centre, search = (self.tones_hz[0] or 0) * per_hz, int(TONE_WINDOW_HZ * per_hz)
-        found = read_band(self.without_spurs(captures), centre, bandwidth_hz * per_hz, search)
-        self.tones_hz[0] = found.centre / per_hz
-        return Readings(found.values[None, ..., None], found.noise[None])
+        values, noise, centre = read_band(self.without_spurs(captures), centre, bandwidth_hz * per_hz, search)
+        self.tones_hz[0] = centre / per_hz
+        return values[..., None], noise
 
     def _newcomer(self, captures: Array, bins: Array, last: float) -> float | None:
         """Return the bin of a tone that was taken for one that is still in its place. A tone that jumps is not."""

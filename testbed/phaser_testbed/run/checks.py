@@ -12,7 +12,7 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Flush, HasIntermediateFrequency
 from phaser_testbed.core.aperture import POINT
 from phaser_testbed.core.bench import BenchModel
-from phaser_testbed.core.readings import ChannelStep, Observation, Readings
+from phaser_testbed.core.readings import ChannelStep, Readings
 from phaser_testbed.core.slots import Slots
 from phaser_testbed.estimation.channel_step import find_step
 from phaser_testbed.run.frontend import Frontend, held_slots, random_states
@@ -62,14 +62,14 @@ def become_patient(front: Frontend) -> None:
     _log.warning("%s", COMES_AND_GOES)
 
 
-def finds_gaps(front: Frontend, slots: Slots, readings: Readings, expected: Array | None = None) -> bool:
+def finds_gaps(front: Frontend, readings: Readings, expected: Array | None = None) -> bool:
     """Take the captures that lack a source again, a few times. Return whether the source turns out to come and go.
 
     `expected` is each slot's (captures, users) evidence, where that is known. A null is then not taken again.
     """
     if front.patient or not front.unruly:
         return False
-    evidence = front.evidence(readings)
+    slots, evidence = readings.slots, front.evidence(readings)
     lacking = (evidence < front.heard) & slots.rx[0]["enabled"].any(axis=1)[:, None]
     if expected is not None:
         lacking &= expected[:, front.unruly] > _CLEAR * front.heard
@@ -86,7 +86,7 @@ def finds_gaps(front: Frontend, slots: Slots, readings: Readings, expected: Arra
 
 def power_of(readings: Readings) -> Array:
     """Return (slots, users) power over all chains."""
-    return np.sum(np.abs(readings.values[0]) ** 2, axis=1)
+    return np.sum(np.abs(readings.first_values) ** 2, axis=1)
 
 
 def choose_flush(front: Frontend, loud: Slots, user: int, silent: Array) -> None:
@@ -99,7 +99,7 @@ def choose_flush(front: Frontend, loud: Slots, user: int, silent: Array) -> None
         on, off = power[_PATTERN], power[~_PATTERN]
         # A few stale samples look like a leak, so only the surest remedy is allowed a large one.
         leak = on.min() / (20 if flush == "rebuild" else 300)
-        quiet = 6 * readings.noise[0].sum(axis=1).max()
+        quiet = 6 * readings.first_noise.sum(axis=1).max()
         if on.min() > on.max() / 3 and off.max() < max(leak, quiet):
             return
         # A stale capture would have put the missing signal into a later one.
@@ -117,7 +117,7 @@ def choose_flush(front: Frontend, loud: Slots, user: int, silent: Array) -> None
 def check_cables(front: Frontend, loud: Slots, user: int, silent: Array) -> None:
     """Switch on each of two subarrays alone, and see which channel hears it."""
     halves = np.where(front.info.array.connected, loud.rx, silent)
-    power = np.abs(front.read(replace(loud[np.zeros(2, int)], rx=halves)).values[0, :, :, user]) ** 2
+    power = np.abs(front.read(replace(loud[np.zeros(2, int)], rx=halves)).first_values[..., user]) ** 2
     if power.sum() > 10 * power.trace():
         raise HardwareError(
             "the two halves of the array arrive on each other's channels. Uncross the cables to the Pluto's "
@@ -142,7 +142,7 @@ def can_check(bench: BenchModel) -> bool:
 
 
 def check_channels(
-    front: Frontend, bench: BenchModel, user: int, probes: Observation | None = None, retakes: int = 0
+    front: Frontend, bench: BenchModel, user: int, probes: Readings | None = None, retakes: int = 0
 ) -> ChannelStep:
     """Listen to one user through random beams, while every transmitter holds still.
 
@@ -151,9 +151,9 @@ def check_channels(
     """
     count = _CAPTURES if probes is None else _MOST_ADDED_TO_A_START - retakes
     slots = held_slots(front, random_states(bench.rx, count, np.random.default_rng(1)))
-    seen = Observation(slots, front.read(slots))
+    seen = front.read(slots)
     if probes is not None and bench.users[user].array.elements == 1:
-        seen = seen.followed_by(probes.slots, probes.readings)
+        seen = Readings.join([seen, probes])
     readings = seen.of_user(bench, user)
     return find_step(replace(readings, f=np.ones((1, len(seen.slots), 1), complex), tx=POINT, coherence="slot"))
 

@@ -91,18 +91,15 @@ class Frontend:
             # One slot at a time: among others, it could meet a periodic source's gap in every round.
             for slot in np.flatnonzero(slots.rx[0]["enabled"].any(axis=1))[:, None]:
                 for _ in range(_RETAKES):
-                    if self._has_its_sources(captures[slot]):
+                    if self.evidence(self.demodulator.copy().read(slots[slot], captures[slot])).min() >= self.heard:
                         break
                     captures[slot] = self._capture_once(slots[slot])
         return captures
 
-    def _has_its_sources(self, capture: Array) -> bool:
-        return bool(self.evidence(self.demodulator.copy().read(capture)).min() >= self.heard)
-
     def evidence(self, readings: Readings) -> Array:
         """Return (captures, sources): how far over the noise each source that we do not control is, in all chains."""
-        power = np.abs(readings.values[0][..., self.unruly]) ** 2
-        return np.sum(power / (readings.noise[0, ..., None] + 1e-100), axis=1)
+        power = np.abs(readings.first_values[..., self.unruly]) ** 2
+        return np.sum(power / (readings.first_noise[..., None] + 1e-100), axis=1)
 
     @cached_property
     def heard(self) -> float:
@@ -119,7 +116,7 @@ class Frontend:
         return np.concatenate(captures)
 
     def read(self, slots: Slots) -> Readings:
-        return self.demodulator.read(self.capture(slots))
+        return self.demodulator.read(slots, self.capture(slots))
 
     def close(self) -> None:
         self._pool.shutdown(wait=False)
@@ -131,9 +128,10 @@ def steady(front: Frontend, read: Callable[[], Readings]) -> Readings:
     if (repeats := captures_for_a_level(front.info, front.demodulator.bandwidth_hz)) == 1:
         return read()
     every = [read() for _ in range(repeats)]
-    values = np.concatenate([each.values for each in every], axis=3)  # a modulated source is the only user
-    powers, vectors = np.linalg.eigh(values @ values.conj().swapaxes(2, 3) / repeats)
-    return Readings(vectors[..., -1:] * np.sqrt(powers[..., -1:, None]), np.mean([each.noise for each in every], 0))
+    values = np.concatenate([each.values for each in every], axis=-1)  # a modulated source is the only user
+    powers, vectors = np.linalg.eigh(values @ values.conj().mT / repeats)
+    noise = np.mean([each.noise for each in every], axis=0)
+    return replace(every[0], values=vectors[..., -1:] * np.sqrt(powers[..., -1:, None]), noise=noise)
 
 
 def random_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:
@@ -152,7 +150,7 @@ def held_slots(front: Frontend, rx: Array) -> Slots:
     return Slots(rx[None], codes, feeds, roles, np.ones((count, len(codes)), bool))
 
 
-def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) -> Readings:
+def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) -> tuple[Array, Array]:
     """Read one user through (states, shifters) receive codes. Without `tx`, transmitters hold still.
 
     The values and their noise come back as (states, chains).
@@ -161,7 +159,7 @@ def sound(front: Frontend, rx: Array, user: int = 0, tx: Array | None = None) ->
     if tx is not None:
         slots = replace(slots, tx=tuple(tx[None] if index == user else codes for index, codes in enumerate(slots.tx)))
     readings = steady(front, lambda: front.read(slots))
-    return Readings(readings.values[0, :, :, user], readings.noise[0])
+    return readings.first_values[..., user], readings.first_noise
 
 
 def balanced_states(model: ArrayModel, count: int, rng: np.random.Generator) -> Array:

@@ -159,7 +159,7 @@ class Lookout:
         if self._fixes < self._rest_until:
             return False
         before = front.captures
-        gaps = finds_gaps(front, solved.raw.slots, solved.observation.readings, expected)
+        gaps = finds_gaps(front, solved.readings, expected)
         if gaps:  # they spoilt the last check too
             self.check_channels()
         elif self._front.captures > before:
@@ -170,7 +170,7 @@ class Lookout:
         aoa_deg = solved.ours.users[self._user].aoa_deg
         if aoa_deg is None or not can_check(self._bench):
             return False
-        readings = solved.observation.unmixed().of_user(solved.model, self._user)
+        readings = solved.readings.unmixed().of_user(solved.model, self._user)
         hint = hint_of_step(readings, np.sin(np.radians(aoa_deg)), self.step.echo)
         due = self._hints.suggest_a_step(hint) or self._fixes - self._checked_at >= _CHECK_EVERY
         return due and self.check_channels()

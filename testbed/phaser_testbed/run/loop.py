@@ -14,7 +14,7 @@ from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import Pilots
 from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.fix import ADVICE, Flag
-from phaser_testbed.core.readings import Observation, RawFix, Readings
+from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.core.slots import Role, Slots
 from phaser_testbed.dsp.spectrum import clips
 from phaser_testbed.formats.measurements import Measurements
@@ -26,7 +26,7 @@ from phaser_testbed.run.preparation import holds_phase, prepare
 from phaser_testbed.run.solving import SolvedFix, solve
 from phaser_testbed.run.sources import Turn
 from phaser_testbed.schemes.given import plan_of
-from phaser_testbed.schemes.scheme import Scheme, observe, slot_limit
+from phaser_testbed.schemes.scheme import Scheme, Steps, slot_limit
 
 _MAX_SAMPLES_A_FIX = 2**25
 _ATTEMPTS = 4
@@ -36,6 +36,20 @@ Taken = TypeVar("Taken")
 Truths = tuple[Truth, ...]
 
 _log = logging.getLogger(__name__)
+
+
+def observe(scheme: Steps, read: Callable[[Slots], Readings]) -> Readings:
+    """The measuring loop, for one fix or for many trials of it.
+
+    `read` stands for the bench: radios and a demodulator, a recording, or a study's simulated channels.
+    """
+    slots, taken = next(scheme), []  # W_R and F_R, already quantised
+    while True:
+        taken.append(read(slots))  # the T1 x T2 slots
+        try:
+            slots = scheme.send(taken[-1])  # an adaptive scheme chooses its next beams by them
+        except StopIteration as finished:
+            return replace(Readings.join(taken), conclusion=finished.value)
 
 
 def most_slots(model: BenchModel) -> int:
@@ -57,8 +71,8 @@ def scheme_within_limits(model: BenchModel, experiment: Experiment) -> Scheme:
     return scheme
 
 
-def _loudest_slot(observation: Observation, user: int) -> int:
-    values = observation.readings.values[0, :, :, user]
+def _loudest_slot(readings: Readings, user: int) -> int:
+    values = readings.first_values[..., user]
     return int(np.vecdot(values, values).real.argmax())
 
 
@@ -68,9 +82,9 @@ def _again(slots: Slots, slot: int) -> Slots:
     return replace(again, roles=np.where(again.roles == Role.IDLE, Role.IDLE, Role.TRAINING).astype(np.uint8))
 
 
-def _held_its_phase(observation: Observation, user: int, slot: int) -> bool:
+def _held_its_phase(readings: Readings, user: int, slot: int) -> bool:
     """Compare a slot with its repeat, which is the last slot."""
-    values, noise = observation.readings.values[0, :, :, user], observation.readings.noise[0, slot]
+    values, noise = readings.first_values[..., user], readings.first_noise[slot]
     silent = np.vdot(values[slot], values[slot]).real < _AUDIBLE_SNR * noise.sum()
     return bool(silent or holds_phase(values[slot], values[-1], noise))
 
@@ -162,15 +176,15 @@ class Measurer:
             self._others[key] = experiment, model, scheme_for(model, experiment, allow_ambiguous=True)
         return self._others[key][1:]
 
-    def observe(self, scheme: Scheme, disturb: Callable[[Slots, Readings], Readings]) -> tuple[Observation, int]:
+    def observe(self, scheme: Scheme, disturb: Callable[[Readings], Readings]) -> tuple[Readings, int]:
         """Take a fix's slots, with their readings disturbed before the scheme sees them. Return their captures too."""
 
         def read(slots: Slots) -> Readings:
-            return disturb(slots, self._read(slots))
+            return disturb(self._read(slots))
 
-        def take() -> tuple[Observation, int]:
+        def take() -> tuple[Readings, int]:
             before = self.front.captures
-            return self._with_phase_checks(observe(scheme, read), read), self.front.captures - before
+            return self._with_phase_checks(observe(scheme.run(1), read), read), self.front.captures - before
 
         return self._persistently(take)
 
@@ -184,14 +198,14 @@ class Measurer:
         readings = self._persistently(lambda: self._read(slots))
         if clips(self.captures[0], self.model.receiver.adc_bits):
             _log.warning("%s", ADVICE[Flag.CLIPPED])
-        seen = Observation(slots, readings).of_user(self._step.carried_into(self.model), user, as_sent=True)
+        seen = readings.of_user(self._step.carried_into(self.model), user, as_sent=True)
         return Measurements.of(seen, self.experiment, t1=plan.t1)
 
     def _read(self, slots: Slots) -> Readings:
         self.captures = (self.front.capture(slots),)
         if self._vigilance.doubts_readings():
             self.front.radios.verify()
-        return self._step.taken_out_of(self.front.demodulator.read(self.captures[0]))
+        return self._step.taken_out_of(self.front.demodulator.read(slots, self.captures[0]))
 
     def _persistently(self, take: Callable[[], Taken]) -> Taken:
         """What a node's restart or another program has cut through is thrown away and taken again."""
@@ -229,32 +243,32 @@ class Measurer:
 
         def read(slots: Slots) -> Readings:
             batches.append(front.capture(slots))
-            return self._step.taken_out_of(front.demodulator.read(batches[-1]))
+            return self._step.taken_out_of(front.demodulator.read(slots, batches[-1]))
 
-        observation = self._with_phase_checks(observe(self.scheme, read), read)
+        readings = self._with_phase_checks(observe(self.scheme.run(1), read), read)
         if front.steered:  # a transmitter that died during the last capture must not go unnoticed
-            front.steer(observation.slots, -1)
+            front.steer(readings.slots, -1)
         self.captures = tuple(batches)
         raw = RawFix(
-            slots=observation.slots,
-            conclusion=observation.conclusion,
+            slots=readings.slots,
+            conclusion=readings.conclusion,
             batches=self.captures,
             tones_hz=tuple(followed.tones_hz),
             coherences=self.model.coherences,
             truths=truths,
             neighbours_hz=tuple(followed.neighbours_hz),
             center_hz=front.tuning.center_hz,
-            retakes=front.captures - captures_before - len(observation.slots),
+            retakes=front.captures - captures_before - len(readings.slots),
             step=self._step,
         )
-        return solve(self.model, self.experiment, self.scheme.estimator, raw, observation)
+        return solve(self.model, self.experiment, self.scheme.estimator, raw, readings)
 
-    def _with_phase_checks(self, observation: Observation, read: Callable[[Slots], Readings]) -> Observation:
+    def _with_phase_checks(self, readings: Readings, read: Callable[[Slots], Readings]) -> Readings:
         """Repeat the loudest slot of each user whose phase is relied on. One whose phase moved loses that trust."""
         for user in self.model.phase_checked:
-            slot = _loudest_slot(observation, user)
-            again = _again(observation.slots, slot)
-            observation = observation.followed_by(again, read(again))
-            if not _held_its_phase(observation, user, slot):
+            slot = _loudest_slot(readings, user)
+            again = _again(readings.slots, slot)
+            readings = Readings.join([readings, read(again)])
+            if not _held_its_phase(readings, user, slot):
                 self._lose_phase(user)
-        return observation
+        return readings

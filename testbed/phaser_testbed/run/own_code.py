@@ -18,7 +18,7 @@ from phaser_testbed.core.aperture import Aperture
 from phaser_testbed.core.beams import Pilots
 from phaser_testbed.core.bench import Coherence
 from phaser_testbed.core.fix import UserEstimate
-from phaser_testbed.core.readings import Conclusion, Observation
+from phaser_testbed.core.readings import Conclusion
 from phaser_testbed.estimation.estimates import error_deg
 from phaser_testbed.formats.foreign.pilots import pilots_from
 from phaser_testbed.formats.measurements import Measurements
@@ -118,7 +118,7 @@ class OwnScheme(Scheme):
                     return Conclusion()
                 plan = plan_of(self._pilots(given, taken), bench)
                 slots = plan.slots()
-                seen = Observation(slots, (yield slots)).of_user(bench, 0, as_sent=True)
+                seen = (yield slots).of_user(bench, 0, as_sent=True)
                 answer, taken = Measurements.of(seen, asked, t1=plan.t1), taken + len(slots)
 
 

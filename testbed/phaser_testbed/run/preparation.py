@@ -7,7 +7,7 @@ import numpy as np
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, Tuning
 from phaser_testbed.core.bench import BenchModel
-from phaser_testbed.core.readings import Observation, Readings
+from phaser_testbed.core.readings import Readings
 from phaser_testbed.core.slots import Slots, random_slots
 from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
 from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak
@@ -45,14 +45,14 @@ class Preparation:
     """The users that share the receiver's clocks but were not shown to hold their phase."""
     silence: str | None
     """What to do, if a real receiver heard nothing."""
-    probes: Observation
+    probes: Readings
     retakes: int
     """The captures spent on whether the source comes and goes."""
 
     @property
     def typical_snr(self) -> Array:
         """Return about what a fix would give for each user: a random beam gains nothing on average."""
-        return _snr(self.probes.readings).mean(axis=0)
+        return _snr(self.probes).mean(axis=0)
 
     @property
     def typical_snr_db(self) -> list[float]:
@@ -128,7 +128,7 @@ def _start_transmitters(front: Frontend, tones: list[float | None], probes: Slot
 
 def _snr(readings: Readings) -> Array:
     """Return (slots, users) power over the noise."""
-    return power_of(readings) / (readings.noise[0].sum(axis=1, keepdims=True) + 1e-100)
+    return power_of(readings) / (readings.first_noise.sum(axis=1, keepdims=True) + 1e-100)
 
 
 def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, calibrated_gain_db: float | None) -> Array:
@@ -164,15 +164,15 @@ def _incoherent_users(front: Frontend, bench: BenchModel, probes: Slots, snr: Ar
     for user, coherence in enumerate(bench.coherences):
         if coherence == "full" and not front.info.triggered:
             again = front.read(probes[np.full(_PROBES, snr[:, user].argmax())])
-            first, *rest = again.values[0, :, :, user]
-            if not all(holds_phase(first, repeat, again.noise[0, 0]) for repeat in rest):
+            first, *rest = again.first_values[..., user]
+            if not all(holds_phase(first, repeat, again.first_noise[0]) for repeat in rest):
                 incoherent.append(user)
     return incoherent
 
 
 def _silence(front: Frontend, probes: Slots, snr: Array) -> str | None:
     def hears() -> bool:
-        return bool(_snr(front.demodulator.copy().read(front.capture(probes))).max() > 2 * AUDIBLE_SNR)
+        return bool(_snr(front.demodulator.copy().read(probes, front.capture(probes))).max() > 2 * AUDIBLE_SNR)
 
     return advice_on_silence(front, hears) if snr.max() < AUDIBLE_SNR and front.info.if_hz is not None else None
 
@@ -182,10 +182,10 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
     probes = random_slots(bench, _PROBES, np.random.default_rng(0))
     silent = bench.rx.quantise(np.zeros(bench.rx.array.connected.shape, complex))
     captures = _tune(front, bench, probes, silent, calibrated_gain_db)
-    readings, before = front.demodulator.read(captures), front.captures
+    readings, before = front.demodulator.read(probes, captures), front.captures
     snr = _snr(readings)
     if snr.max() > CLEAR_SNR:
-        finds_gaps(front, probes, readings)
+        finds_gaps(front, readings)
     retakes = front.captures - before
     _check_board(front, probes, snr, silent)
     if front.patient:
@@ -204,6 +204,6 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
         frequency_hz=front.tuning.center_hz + float(np.mean([tone or 0 for tone in front.demodulator.tones_hz])),
         snr=snr.max(axis=0),
         clipping=clips(captures, front.info.adc_bits),
-        probes=Observation(probes, readings),
+        probes=readings,
         retakes=retakes,
     )

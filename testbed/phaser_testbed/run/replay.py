@@ -11,28 +11,37 @@ import numpy as np
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.radio import Truth
 from phaser_drivers.user_code import UserCode
 from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.fix import Fix, UserEstimate
-from phaser_testbed.core.readings import Observation, RawFix, Readings
+from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.dsp.demodulation import Demodulator
 from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, user_estimate
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES, estimate, find_estimator
 from phaser_testbed.formats.foreign.arrays import holds_arrays
 from phaser_testbed.formats.foreign.snapshots import pooled_sigmf
 from phaser_testbed.formats.foreign.workspace import measurement_arrays
-from phaser_testbed.formats.measurements import Measurements, write_measurements
-from phaser_testbed.formats.measurements_file import MeasuredTrials, trials_in
+from phaser_testbed.formats.measurements import Measurements, by_slot, trials_in, write_measurements
 from phaser_testbed.formats.recording import Recording
 from phaser_testbed.formats.sigmf_files import SigmfFiles
+from phaser_testbed.run.loop import observe
 from phaser_testbed.run.own_code import own_estimate
 from phaser_testbed.run.solving import Round, solve
+from phaser_testbed.schemes.scheme import Steps
 
 _log = logging.getLogger(__name__)
 
 
-def _demodulate(bench: BenchModel, raw: RawFix) -> Observation:
+def _as_recorded(raw: RawFix) -> Steps:
+    """Stand for the scheme: give its slots in the same batches, and its conclusion."""
+    for batch in np.split(
+        np.arange(len(raw.slots)), np.cumsum([len(samples) for samples in raw.batches[:-1]], dtype=int)
+    ):
+        yield raw.slots[batch]
+    return raw.conclusion
+
+
+def _demodulate(bench: BenchModel, raw: RawFix) -> Readings:
     receiver = bench.receiver
     demodulator = Demodulator(
         receiver.sample_rate_hz,
@@ -42,8 +51,8 @@ def _demodulate(bench: BenchModel, raw: RawFix) -> Observation:
         list(raw.neighbours_hz),
         bench.bandwidth_hz,
     )
-    readings = Readings.join([demodulator.read(batch) for batch in raw.batches])
-    return Observation(raw.slots, raw.step.taken_out_of(readings), raw.conclusion)
+    samples = iter(raw.batches)
+    return observe(_as_recorded(raw), lambda slots: raw.step.taken_out_of(demodulator.read(slots, next(samples))))
 
 
 def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round]:
@@ -72,25 +81,23 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round
         )
 
 
-def _trial_of(trials: MeasuredTrials, trial: int, estimator: str, answer: UserEstimate, user: int) -> Measurements:
-    return Measurements.of_trial(trials, trial).answered_by(estimator, answer)
+def _trial_answered(trial: Measurements, estimator: str, answer: UserEstimate, user: int) -> Measurements:
+    return trial.copy().answered_by(estimator, answer)
 
 
-def solve_trials(source: object, batches: Iterable[MeasuredTrials], estimator: str | None = None) -> Iterator[Fix]:
-    explained = isinstance(estimator, UserCode)
-    for trials in batches:
-        readings, about = trials.by_slot(), trials.about
+def solve_trials(source: object, batches: Iterable[list[Measurements]], estimator: str | None = None) -> Iterator[Fix]:
+    estimator, explained = estimator or DEFAULT_ESTIMATOR, isinstance(estimator, UserCode)
+    for batch in batches:
+        readings, asked = by_slot(batch), batch[0]._asked
         if not isinstance(estimator, UserCode):
-            found = estimate(readings, estimator or DEFAULT_ESTIMATOR, about.max_paths, about.path_false_alarm)
+            found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm)
             explained |= not np.all(found.no_signal | found.poor_fit)
-        for trial, known_deg in enumerate(trials.truth_deg.tolist()):
-            truth = None if math.isnan(known_deg) else Truth(known_deg, None)
+        for index, trial in enumerate(batch):
             if isinstance(estimator, UserCode):
-                user = own_estimate(estimator, Measurements.of_trial(trials, trial), truth=truth)
+                user = own_estimate(estimator, trial.copy(), truth=trial._truth)
             else:
-                user = user_estimate(found, trial, truth=truth)
-            readings_of = partial(_trial_of, trials, trial, estimator or DEFAULT_ESTIMATOR, user)
-            yield Fix(readings.r.shape[1], (user,)).with_readings(readings_of)
+                user = user_estimate(found, index, truth=trial._truth)
+            yield Fix(readings.r.shape[1], (user,), _readings_of=partial(_trial_answered, trial, estimator, user))
     if not explained:
         _log.warning(
             "No trial of %s fits a source. If there was one, check coherence and the spacings, that W is as it was "

@@ -9,7 +9,7 @@ from phaser_drivers.user_code import UserCode
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.bench import BenchModel, place_of
 from phaser_testbed.core.fix import Fix, Flag, UserEstimate
-from phaser_testbed.core.readings import Observation, RawFix
+from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.dsp.spectrum import clips
 from phaser_testbed.estimation.estimates import user_estimate
 from phaser_testbed.estimation.registry import estimate, find_estimator
@@ -24,7 +24,7 @@ class SolvedFix:
     fix: Fix
     model: BenchModel
     raw: RawFix
-    observation: Observation
+    readings: Readings
     ours: Fix
     """The same as `fix`, unless that is from the user's own estimator."""
 
@@ -49,8 +49,8 @@ class Round:
     def fix(self) -> Fix:
         places = [(turn.fix, place) for turn, place in self.users]
         users, captures = tuple(fix.users[place] for fix, place in places), sum(t.fix.captures for t in self.turns)
-        whole = replace(self.turns[0].fix, captures=captures, users=users)
-        return whole.with_readings(partial(_readings_in_turn, places, self.true_channels))
+        readings_of = partial(_readings_in_turn, places, self.true_channels)
+        return replace(self.turns[0].fix, captures=captures, users=users, _readings_of=readings_of)
 
 
 def _readings_in_turn(places: list[tuple[Fix, int]], true_channels: tuple[Array, ...], user: int) -> Measurements:
@@ -64,20 +64,20 @@ def _answered(
     return readings_of(user).answered_by(estimator, users[user])
 
 
-def measurements_of(observation: Observation, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
-    return Measurements.of(observation.of_user(bench, user, as_sent=True), asked)
+def measurements_of(seen: Readings, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
+    return Measurements.of(seen.of_user(bench, user, as_sent=True), asked)
 
 
-def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, observation: Observation) -> SolvedFix:
+def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedFix:
     if raw.coherences != bench.coherences:  # phase was lost after the recording began
         bench = replace(bench, coherences=raw.coherences)
     bench = raw.step.carried_into(bench)
     clipped = any(clips(batch, bench.receiver.adc_bits) for batch in raw.batches)
-    readings_of = partial(measurements_of, observation, bench, asked)
+    readings_of = partial(measurements_of, seen, bench, asked)
     ours, theirs = [], []
     for user, transmitter in enumerate(bench.users):
-        readings = observation.of_user(bench, user)
-        pilots = observation.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
+        readings = seen.of_user(bench, user)
+        pilots = seen.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
         found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm, pilots)
         departure_lost = readings.tx.elements < transmitter.array.elements
         flags = []
@@ -94,6 +94,6 @@ def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, obs
         if isinstance(estimator, UserCode):
             theirs.append(own_estimate(estimator, readings_of(user), tuple(flags), truth))
     fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated)
-    shown = replace(fix, users=tuple(theirs)) if theirs else fix
-    shown.with_readings(partial(_answered, readings_of, estimator, shown.users))
-    return SolvedFix(shown, bench, raw, observation, fix)
+    users = tuple(theirs or ours)
+    shown = replace(fix, users=users, _readings_of=partial(_answered, readings_of, estimator, users))
+    return SolvedFix(shown, bench, raw, seen, fix)

@@ -10,7 +10,7 @@ from pydantic import Field
 from phaser_drivers.ndarray import Array
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.aperture import Aperture
-from phaser_testbed.core.readings import Conclusion, Observation, Readings, UserReadings
+from phaser_testbed.core.readings import Conclusion, Readings, UserReadings
 from phaser_testbed.core.slots import Plan, Slots, random_slots
 from phaser_testbed.estimation.estimates import Estimates, Sines
 from phaser_testbed.estimation.ml import maximum_likelihood
@@ -23,17 +23,17 @@ _SLOTS_TO_A_TARGET = 16
 _PEDESTAL = 0.03
 _TRACKING_PEDESTAL = 0.2  # a source that jumps to a grating lobe must read clearly weaker
 
-Observing = Generator[Slots, Readings, Observation]
+Observing = Generator[Slots, Readings, Readings]
 
 
 class AdaptiveOptions(Experiment):
     spare_slots: Annotated[int, Field(ge=0, le=1024)] = 0
 
 
-def _take(slots: Slots, before: Observation | None) -> Observing:
+def _take(slots: Slots, before: Readings | None) -> Observing:
     """Take some slots, and return all that has been seen in this fix."""
     readings = yield slots
-    return Observation(slots, readings) if before is None else before.followed_by(slots, readings)
+    return readings if before is None else Readings.join([before, readings])
 
 
 @scheme(
@@ -93,7 +93,7 @@ class Adaptive(Scheme):
             self.last = None if any(each.flagged[0] for each in found) else found
         return Conclusion()
 
-    def _home_in(self, group: list[int], seen: Observation, trials: int) -> Observing:
+    def _home_in(self, group: list[int], seen: Readings, trials: int) -> Observing:
         """Spend a group's remaining slots, each aimed by what the earlier ones showed."""
         turns, settled, arrival = self.budget - self.probes, np.zeros(trials, bool), np.zeros(trials)
         for turn, spent in enumerate(range(self.probes, self.budget)):
@@ -120,7 +120,7 @@ class Adaptive(Scheme):
                 break
         return seen
 
-    def _search_on(self, group: list[int], seen: Observation, spare: Slots) -> Observing:
+    def _search_on(self, group: list[int], seen: Readings, spare: Slots) -> Observing:
         """Double the wide slots of each faded user and aim again, until it is found or the spare slots are spent."""
         wide, left, aimed = self.probes, len(spare), self.updates
         while left > aimed and (group := [user for user in group if self._is_faded(seen, user, wide)]):
@@ -133,7 +133,7 @@ class Adaptive(Scheme):
             wide, left = wide + more, left - more - aimed
         return seen
 
-    def _is_faded(self, seen: Observation, user: int, wide_slots: int) -> bool:
+    def _is_faded(self, seen: Readings, user: int, wide_slots: int) -> bool:
         readings = seen.of_user(self.bench, user)
         return may_have_missed(readings, maximum_likelihood(readings), wide_slots)
 
@@ -149,7 +149,7 @@ class Adaptive(Scheme):
             for end in (found.arrival, found.departure)
         )
 
-    def _estimate(self, seen: Observation) -> list[Estimates]:
+    def _estimate(self, seen: Readings) -> list[Estimates]:
         return [maximum_likelihood(seen.of_user(self.bench, user)) for user in range(len(self.bench.users))]
 
     def _tracking_slots(self, last: list[Estimates]) -> Slots:

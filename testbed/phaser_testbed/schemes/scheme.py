@@ -1,4 +1,4 @@
-"""What a scheme is given, what it offers, and the one loop that runs any of them."""
+"""What a scheme is given, and what it offers."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from phaser_drivers.registry import Registry
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import Pilots
 from phaser_testbed.core.bench import MAX_SLOTS, BenchModel
-from phaser_testbed.core.readings import Conclusion, Observation, Readings
+from phaser_testbed.core.readings import Conclusion, Readings
 from phaser_testbed.core.slots import Plan, Slots
 from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR
 from phaser_testbed.estimation.registry import find_estimator
@@ -175,15 +175,3 @@ def scheme(name: str, **declared: Any) -> Callable[[Build], Build]:
         return build
 
     return register
-
-
-def observe(chosen: Scheme, read: Callable[[Slots], Readings], trials: int = 1) -> Observation:
-    """Run one fix, or many trials of it, with `read` standing for the bench."""
-    steps = chosen.run(trials)
-    batches, readings = [next(steps)], []
-    while True:
-        readings.append(read(batches[-1]))
-        try:
-            batches.append(steps.send(readings[-1]))
-        except StopIteration as stop:
-            return Observation(Slots.join(batches), Readings.join(readings), stop.value)

@@ -15,7 +15,7 @@ from phaser_drivers.radio import Radios
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.bench import ArrayModel, BenchModel, place_of
-from phaser_testbed.core.readings import Observation, Readings
+from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.element_fit import ResponseFit, fit_response, phase_difference_deg
 from phaser_testbed.formats.calibration_file import Calibration
 from phaser_testbed.run.bench_model import receiver_conditions, stated_model, transmitter_conditions
@@ -42,9 +42,11 @@ def weak_elements(response: Array) -> list[int]:
     return [int(n) + 1 for n in np.flatnonzero(level_db < np.quantile(level_db, 0.75) - DEAD_DB)]
 
 
-def _judge(w: Array, heard: Readings, coherent: bool, groups: Array) -> tuple[ResponseFit, dict[str, float]]:
-    fit = fit_response(w, heard.values, coherent, groups)
-    noise = float(np.mean(heard.noise / np.sum(np.abs(w) ** 2, axis=2)))
+def _judge(
+    w: Array, heard: Array, noise_heard: Array, coherent: bool, groups: Array
+) -> tuple[ResponseFit, dict[str, float]]:
+    fit = fit_response(w, heard, coherent, groups)
+    noise = float(np.mean(noise_heard / np.sum(np.abs(w) ** 2, axis=2)))
     if fit.power < _LEAST_SNR * noise:
         raise NoSignalError(
             "there is only noise, or a spur, at the source's frequency, so nothing was saved. Check that the source "
@@ -52,7 +54,7 @@ def _judge(w: Array, heard: Readings, coherent: bool, groups: Array) -> tuple[Re
         )
     misfit = np.sqrt(max(fit.unexplained - noise, 0) / fit.power)
     halves = [
-        fit_response(w[half], heard.values[half], coherent, groups[half])
+        fit_response(w[half], heard[half], coherent, groups[half])
         for half in (np.arange(len(w)) % 8 < 4, np.arange(len(w)) % 8 >= 4)
     ]
     repeatability_deg = phase_difference_deg(*(half.response for half in halves)) / 2
@@ -96,7 +98,8 @@ def measure_gains(front: Frontend, bench_model: BenchModel, aimed: Array) -> dic
     for chain, step in np.ndindex(array.chains, len(steps)):
         mine = states[:, chain, step]
         mine["gain"][:, array.connected[chain]], mine["attenuated"][:, array.connected[chain]] = steps[step]
-    level = np.abs(sound(front, states.reshape(-1, array.shifters)).values).reshape(2, array.chains, len(steps), -1)
+    heard, _ = sound(front, states.reshape(-1, array.shifters))
+    level = np.abs(heard).reshape(2, array.chains, len(steps), -1)
     ratios_db = np.mean(
         [20 * np.log10(level[:, c, :, c] / level[:, c, :, (c + 1) % array.chains]) for c in range(array.chains)],
         axis=(0, 1),
@@ -105,11 +108,11 @@ def measure_gains(front: Frontend, bench_model: BenchModel, aimed: Array) -> dic
     nominal, below = np.array(array.codebook.gain_db)[_GAIN_CODES], 1 - _GAIN_CODES / 127
     smooth = np.polyfit(below, ratios_db[:-1] - nominal, 2)
     curve = nominal + np.polyval(smooth, below) - smooth[-1]
-    off = sound(
+    off, noise = sound(
         front,
         np.repeat(bench_model.rx.quantise(np.zeros((1, *array.connected.shape), complex)), 4, axis=0),
     )
-    leak = max(np.mean(np.abs(off.values) ** 2 - off.noise), off.noise.mean() / 3)
+    leak = max(np.mean(np.abs(off) ** 2 - noise), noise.mean() / 3)
     one_each = np.mean(level[:, :, len(_GAIN_CODES) - 1] ** 2) * array.chains / array.elements
     return {
         "gain_curve": [
@@ -126,7 +129,7 @@ def _receiver(
     angles_deg: Sequence[float],
     move: Callable[[float], bool],
     watched: bool,
-    probes: Observation,
+    probes: Readings,
 ) -> dict[str, Any]:
     """The source has been sent to the first angle already, and the probes were taken after that."""
     turntable = Turntable(lambda: view_of_receiver(front, bench_model) if watched else None, bench_model.rx.aperture)
@@ -141,16 +144,14 @@ def _receiver(
         if index:
             move(angle_deg)
         heard.append(turntable.at_rest(angle_deg, partial(sound, front, states[groups == index])))
-    heard.append(Readings(probes.readings.values[0, :reused, :, 0], probes.readings.noise[0, :reused]))
+    heard.append((probes.first_values[:reused, :, 0], probes.first_noise[:reused]))
     states, groups = np.concatenate([states, probes.slots.rx[0, :reused]]), np.pad(groups, (0, reused))
-    sounding = Readings(np.concatenate([h.values for h in heard]), np.concatenate([h.noise for h in heard]))
+    values, noise = map(np.concatenate, zip(*heard, strict=True))
     waves = model.aperture.vectors(np.sin(np.radians(angles_deg)))[groups, None]
     # A shifter that turns the other way applies the conjugate, and then only the conjugate fits.
     applied = {1: model.applied(states), -1: model.applied(states).conj()}
-    turn = min(
-        applied, key=lambda sign: fit_response(applied[sign] * waves, sounding.values, False, groups).unexplained
-    )
-    fit, quality = _judge(applied[turn] * waves, sounding, False, groups)
+    turn = min(applied, key=lambda sign: fit_response(applied[sign] * waves, values, False, groups).unexplained)
+    fit, quality = _judge(applied[turn] * waves, values, noise, False, groups)
     found = _split(model, fit.response) | {"phase_sign": turn * model.array.codebook.phase_sign, "quality": quality}
     if model.array.codebook.kind == "adar1000" and model.array.chains > 1:
         aimed = model.quantise(np.exp(-1j * turn * np.angle(fit.response * waves[-1 - reused])))
@@ -166,24 +167,25 @@ def _transmitter(
     if model.array.codebook.kind == "switch" and not coherent:
         raise HardwareError("phase does not hold from slot to slot, so the two outputs cannot be compared")
     trial = random_states(bench_model.rx, 8, rng)
-    loudest = trial[np.linalg.norm(sound(front, trial, user).values, axis=1).argmax()]
+    through_trial, _ = sound(front, trial, user)
+    loudest = trial[np.linalg.norm(through_trial, axis=1).argmax()]
     states = random_states(model, _CAPTURES_A_TRANSMIT_ELEMENT * model.array.elements, rng)
     w = model.applied(states) * model.aperture.vectors(np.sin(np.radians([angle_deg]))).conj()
 
-    def listen() -> Readings:
-        heard = sound(front, np.tile(loudest, (len(states), 1)), user, states)
-        combiner = np.linalg.svd(heard.values, full_matrices=False)[2][0].conj()
-        return Readings(heard.values @ combiner[:, None], heard.noise @ np.abs(combiner[:, None]) ** 2)
+    def listen() -> tuple[Array, Array]:
+        heard, noise = sound(front, np.tile(loudest, (len(states), 1)), user, states)
+        combiner = np.linalg.svd(heard, full_matrices=False)[2][0].conj()
+        return heard @ combiner[:, None], noise @ np.abs(combiner[:, None]) ** 2
 
     def look() -> View | None:
         if not watched:
             return None
-        heard = listen()
-        fit = fit_response(w, heard.values, coherent)
-        return View(fit.response, 4 * float(heard.noise.mean()) / fit.power / len(w))
+        heard, noise = listen()
+        fit = fit_response(w, heard, coherent)
+        return View(fit.response, 4 * float(noise.mean()) / fit.power / len(w))
 
-    heard = Turntable(look, model.aperture).at_rest(angle_deg, listen)
-    fit, quality = _judge(w, heard, coherent, np.zeros(len(w), int))
+    heard, noise = Turntable(look, model.aperture).at_rest(angle_deg, listen)
+    fit, quality = _judge(w, heard, noise, coherent, np.zeros(len(w), int))
     return _split(model, fit.response) | {"quality": quality}
 
 

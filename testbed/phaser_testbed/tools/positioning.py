@@ -84,10 +84,10 @@ def view_of_receiver(front: Frontend, bench: BenchModel) -> View | None:
     if model.array.chains == 1 or bench.coherence == "power":
         return None
     states = random_states(model, _CAPTURES_AN_ELEMENT * model.array.elements, np.random.default_rng(0))
-    heard, w = sound(front, states), model.applied(states)
+    (heard, noise_heard), w = sound(front, states), model.applied(states)
     # Before a calibration the shifters' sign is not known.
-    fit = min((fit_response(each, heard.values, False) for each in (w, w.conj())), key=lambda fit: fit.unexplained)
-    noise = float(np.mean(heard.noise / np.sum(np.abs(w) ** 2, axis=2)))
+    fit = min((fit_response(each, heard, False) for each in (w, w.conj())), key=lambda fit: fit.unexplained)
+    noise = float(np.mean(noise_heard / np.sum(np.abs(w) ** 2, axis=2)))
     # Each reading holds its subarray's elements, and about half of what it says goes to the slot's phase.
     return View(fit.response, 2 * noise / fit.power / len(states)) if fit.power > _LEAST_SNR * noise else None
 

@@ -69,8 +69,8 @@ def summed_weights(model: ArrayModel, codes: Array, digital: Array) -> Array:
 def powers_of(measurer: Measurer, readings: Readings, codes: Array, digital: Array) -> Powers:
     weights = summed_weights(measurer.model.rx, codes, digital)
     scale = 10 ** (-measurer.front.tuning.gain_db / 10) / (np.sum(np.abs(weights) ** 2, axis=1, keepdims=True) + 1e-30)
-    total = np.abs(np.einsum("bc,bcu->bu", digital, readings.values[0])) ** 2 * scale
-    noise = np.sum(np.abs(digital) ** 2 * readings.noise[0], axis=1, keepdims=True) * scale
+    total = np.abs(np.einsum("bc,bcu->bu", digital, readings.first_values)) ** 2 * scale
+    noise = np.sum(np.abs(digital) ** 2 * readings.first_noise, axis=1, keepdims=True) * scale
     return Powers(total, np.broadcast_to(noise, total.shape))
 
 
@@ -161,7 +161,7 @@ def _responses(controller: Controller, model: ArrayModel, angles_deg: Sequence[f
     """Return how the elements hear each source, echoes and all. Where that cannot be fitted, a plane wave stands in."""
     count = _CAPTURES_AN_ELEMENT * model.array.elements if model.array.elements <= _MOST_ELEMENTS_FITTED else 0
     states = random_states(model, count, np.random.default_rng(0))
-    heard = {measurer: measurer.sound(states).values[0] for measurer in controller.measurers if count}
+    heard = {measurer: measurer.sound(states).first_values for measurer in controller.measurers if count}
     responses: list[Array | None] = []
     for user, angle_deg in enumerate(angles_deg):
         measurer, place = controller.measurer_of(user)

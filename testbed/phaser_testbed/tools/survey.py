@@ -30,7 +30,8 @@ def _response(controller: Controller, angle_deg: float) -> list[list[float]]:
     states = random_states(
         bench_model.rx, _CAPTURES_AN_ELEMENT * bench_model.rx.array.elements, np.random.default_rng(0)
     )
-    fit = fit_response(bench_model.rx.applied(states), sound(controller.front, states).values, False)
+    heard, _ = sound(controller.front, states)
+    fit = fit_response(bench_model.rx.applied(states), heard, False)
     controller.radios.verify()
     if fit.unexplained > fit.power / 4:
         raise NoSignalError(

@@ -56,7 +56,7 @@ def slot_levels_db(readings: UserReadings, found: UserEstimate) -> tuple[Array, 
 
 def sweep_of(solved: SolvedFix) -> tuple[Array, Array] | None:
     """Return where each slot's beam points, and its (slots, users) level over the noise. None if they are no sweep."""
-    model, slots, readings = solved.model.rx, solved.raw.slots, solved.observation.readings
+    model, slots, readings = solved.model.rx, solved.raw.slots, solved.readings
     if slots.wanted is None or len(slots) < _FEWEST_SWEPT or solved.model.coherence == "power":
         return None
     wanted = model.array.spread(slots.wanted)
@@ -68,8 +68,8 @@ def sweep_of(solved: SolvedFix) -> tuple[Array, Array] | None:
         return None
     applied = model.applied(slots.rx[0])
     digital = np.vecdot(applied, wanted) / (np.vecdot(applied, applied).real + 1e-100)
-    power = np.abs(np.einsum("sc,scu->su", digital, readings.values[0])) ** 2
-    noise = np.mean(np.sum(np.abs(digital) ** 2 * readings.noise[0], axis=1)) + 1e-100
+    power = np.abs(np.einsum("sc,scu->su", digital, readings.first_values)) ** 2
+    noise = np.mean(np.sum(np.abs(digital) ** 2 * readings.first_noise, axis=1)) + 1e-100
     order = np.argsort(pointing_deg)
     return pointing_deg[order], decibels(power[order] / noise, -20)
 
@@ -112,7 +112,7 @@ class Beamspace:
 
 
 def beamspace_of(solved: SolvedFix, place: int) -> Beamspace:
-    every, pilots = (solved.observation.of_user(solved.model, place, only_pilots=only) for only in (False, True))
+    every, pilots = (solved.readings.of_user(solved.model, place, only_pilots=only) for only in (False, True))
     if pilots.tx != every.tx:  # these pilots show no departure by themselves, and the training does
         pilots = every
     borrowed = pilots.coherence != "full"

@@ -52,7 +52,7 @@ def fix_curves(solved: Round) -> dict[str, Any]:
     """Where sources are measured in turn, the spectrum and the beams are the first turn's."""
     first, fix, likelihoods = solved.turns[0], solved.fix, []
     for turn, place in solved.users:
-        arrivals, _, share = likelihood(turn.observation.of_user(turn.model, place))
+        arrivals, _, share = likelihood(turn.readings.of_user(turn.model, place))
         percent = 100.0 * share.max(axis=1).astype(float)
         likelihoods.append([degrees(arrivals).round(2).tolist(), percent.round(1).tolist()])
     rx, raw = first.model.rx, first.raw

@@ -72,7 +72,7 @@ def likelihoods(solved: Round) -> Figure:
     figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS), 2.6)
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
-        arrivals, departures, share = likelihood(turn.observation.of_user(turn.model, place))
+        arrivals, departures, share = likelihood(turn.readings.of_user(turn.model, place))
         paths = turn.ours.users[place].paths
         if len(departures) == 1:
             panel.plot(degrees(arrivals), 100 * share[:, 0], color=COLOURS[0])
@@ -162,7 +162,7 @@ def slot_levels(solved: Round) -> Figure:
     figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS))
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
-        slots, readings = np.flatnonzero(turn.raw.slots.serves[:, place]), turn.observation.of_user(turn.model, place)
+        slots, readings = np.flatnonzero(turn.raw.slots.serves[:, place]), turn.readings.of_user(turn.model, place)
         for index, values in enumerate(slot_levels_db(readings, turn.ours.users[place])):
             panel.plot(slots, values, label=("level", "residual")[index], **line_style(index))
         panel.axhline(0, color="black", linewidth=0.8)

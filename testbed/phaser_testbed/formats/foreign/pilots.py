@@ -17,7 +17,7 @@ from phaser_testbed.formats.foreign.arrays import MAX_VALUES, complex_array, hol
 from phaser_testbed.formats.foreign.columns import Kind, of_bare_numbers
 from phaser_testbed.formats.foreign.sheet import Sheet, announce, read_sheet
 from phaser_testbed.formats.foreign.values import element_column, keep_one_frequency, values_of
-from phaser_testbed.formats.measurements_file import MEASUREMENT_KEYS
+from phaser_testbed.formats.measurements import MEASUREMENT_KEYS
 
 _NAMES_OF_W = ("w", "weights", "w_r")
 

@@ -10,7 +10,7 @@ from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.formats.foreign.arrays import complex_array, read_arrays
 from phaser_testbed.formats.foreign.snapshots import pooled_snapshots
-from phaser_testbed.formats.measurements_file import MEASUREMENT_KEYS, About
+from phaser_testbed.formats.measurements import MEASUREMENT_KEYS, About
 
 _FACTORS = {"w": ("w_r", "w_b"), "f": ("f_r", "f_b")}
 _KEYS = (*MEASUREMENT_KEYS, "x", *_FACTORS["w"], *_FACTORS["f"])

@@ -96,7 +96,7 @@ def _db(ratio: float | Array) -> float:
 
 
 def _between_chains(front: Frontend, state: Array) -> complex:
-    values = sound(front, np.tile(state, (_REPEATS // 2, 1))).values
+    values, _ = sound(front, np.tile(state, (_REPEATS // 2, 1)))
     return complex(np.vdot(values[:, 0], values[:, -1]))
 
 
@@ -104,7 +104,7 @@ def _aim(bench: _Open) -> tuple[Array, int]:
     """Return the state that hears the source best, and which way the shifters turn."""
     rx = bench.model.rx
     states = random_states(rx, 6 * min(rx.array.elements, 32), np.random.default_rng(0))
-    heard, applied = sound(bench.front, states).values, rx.applied(states)
+    (heard, _), applied = sound(bench.front, states), rx.applied(states)
     fits = {1: fit_response(applied, heard, False), -1: fit_response(applied.conj(), heard, False)}
     turn = min(fits, key=lambda sign: fits[sign].unexplained)
     return rx.quantise(np.exp(-1j * turn * np.angle(fits[turn].response)) * rx.array.connected), turn
@@ -123,7 +123,7 @@ def _phase_against_gain_code(bench: _Open, aimed: Array) -> dict[str, float]:
 
 def _steadiness(front: Frontend, aimed: Array) -> dict[str, float | None]:
     before_hz, captures = front.demodulator.tones_hz[0], front.capture(held_slots(front, np.tile(aimed, (_REPEATS, 1))))
-    values = front.demodulator.read(captures).values[0, :, :, 0]
+    values = front.demodulator.amplitudes(captures)[0][..., 0]
     products, power, tone_hz = (
         values[:, 0].conj() * values[:, -1],
         spectrum(captures).mean(axis=0),
@@ -157,7 +157,7 @@ def _times(front: Frontend, states: Array) -> dict[str, float]:
 def _latches(front: Frontend, aimed: Array) -> Answers:
     if isinstance(receiver := front.receiver, HasLatches):
         on, off = (
-            np.abs(front.demodulator.copy().read(each).values[0, 0, :, 0]) ** 2
+            np.abs(front.demodulator.copy().amplitudes(each)[0][0, :, 0]) ** 2
             for each in (front.listen(aimed[None]), receiver.capture_switched_off())
         )
         yield (

@@ -119,7 +119,7 @@ def _elements(
 ) -> Iterator[Finding]:
     model = bench_model.rx
     states = random_states(model, 6 * model.array.elements, np.random.default_rng(0))
-    heard, w = sound(front, states).values, model.applied(states)
+    (heard, _), w = sound(front, states), model.applied(states)
     if step.found:
         heard = heard * np.exp(-1j * np.radians([0, step.step_deg]))
     fit, reversed_fit = fit_response(w, heard, False), fit_response(w.conj(), heard, False)

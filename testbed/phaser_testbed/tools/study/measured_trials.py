@@ -37,15 +37,13 @@ _REFERENCE_SLOTS = (96, 512)
 _SNR_SLACK_DB = 1.0  # a bench that is this near to an SNR is taken to have it
 
 
-def _with_noise(
-    model: BenchModel, variance: float, rng: np.random.Generator, slots: Slots, clean: Readings
-) -> Readings:
+def _with_noise(model: BenchModel, variance: float, rng: np.random.Generator, clean: Readings) -> Readings:
     """Return the readings as they would be with further noise at each element, ahead of the combiner."""
-    w = model.rx.applied(slots.rx)
-    at_elements = rng.standard_normal((1, len(slots), w.shape[-1], len(model.users), 2)).view(complex)[..., 0]
-    return Readings(
-        clean.values + w @ at_elements * np.sqrt(variance / 2), clean.noise + variance * np.vecdot(w, w).real
-    )
+    w = model.rx.applied(clean.slots.rx)
+    shape = (*clean.values.shape[:3], w.shape[-1], len(model.users), 2)
+    at_elements = rng.standard_normal(shape).view(complex)[..., 0]
+    values = clean.values + w @ at_elements * np.sqrt(variance / 2)
+    return replace(clean, values=values, noise=clean.noise + variance * np.vecdot(w, w).real)
 
 
 def _users_of(measurer: Measurer) -> Sequence[int]:
@@ -86,7 +84,7 @@ def _steered(measurer: Measurer, aims: dict[int, Sines]) -> tuple[Array, Array]:
         roles_of(bench.rx, rx[0], Role.PILOT),
         np.ones(sums.shape, bool),
     )
-    return np.einsum("bc,scu,su->bu", digital, measurer.sound_slots(slots).values[0], sums), digital @ applied
+    return np.einsum("bc,scu,su->bu", digital, measurer.sound_slots(slots).first_values, sums), digital @ applied
 
 
 def _link(controller: Controller, aims: dict[int, Sines]) -> Link:
@@ -104,7 +102,7 @@ class _Reference:
     def __init__(self, controller: Controller) -> None:
         solved = controller.measure_in_place()
         self.users: Sequence[UserEstimate] = solved.fix.users
-        readings = [turn.observation.of_user(turn.model, place) for turn, place in solved.users]
+        readings = [turn.readings.of_user(turn.model, place) for turn, place in solved.users]
         if silent := [number for number, user in enumerate(self.users, 1) if user.aoa_deg is None]:
             raise NoSignalError(
                 f"user {silent[0]} is not heard. Check the source with testbed doctor, and run this again to resume."
@@ -162,11 +160,11 @@ class MeasuredTrials:
         for measurer in controller.measurers:
             users, (model, scheme) = _users_of(measurer), measurer.prepared(point.experiment)
             added = (growth - 1) * self.reference.noise[users[0]]
-            observation, taken = measurer.observe(scheme, partial(_with_noise, model, added, self._rng))
+            seen, taken = measurer.observe(scheme, partial(_with_noise, model, added, self._rng))
             method = Method(replace(model, coherences=measurer.model.coherences), point.experiment, scheme.estimator)
             for place, user in enumerate(users):
                 known = self._known[user]._replace(noise=growth * self._known[user].noise)
-                aims[user] = score_angles(method, observation, place, known, scores[:, user])
+                aims[user] = score_angles(method, seen, place, known, scores[:, user])
             captures += taken
         scores["captures"] = captures
         steer, noise = partial(_link, controller), growth * float(self.reference.noise.mean())

@@ -11,7 +11,7 @@ from phaser_drivers.user_code import UserCode
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.aperture import Aperture, degrees, deviation_deg
 from phaser_testbed.core.bench import BenchModel
-from phaser_testbed.core.readings import Observation
+from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.estimates import Sines
 from phaser_testbed.estimation.least_squares import cramer_rao
 from phaser_testbed.estimation.registry import estimate, find_estimator, search
@@ -62,10 +62,10 @@ class Known(NamedTuple):
     """(trials, 2), from 0 to 1: the places in the fields of view that stand in for angles that are not given."""
 
 
-def _estimated(method: Method, observation: Observation, user: int, scores: Array) -> Sines:
+def _estimated(method: Method, seen: Readings, user: int, scores: Array) -> Sines:
     """Return the estimator's sines, with NaN for an angle that it does not give, and fill in what else it says."""
     bench, asked, estimator = method
-    readings = observation.of_user(bench, user)
+    readings = seen.of_user(bench, user)
     if isinstance(estimator, UserCode):
         answers = [own_estimate(estimator, Measurements.of(readings, asked, trial)) for trial in range(len(readings))]
         scores["flagged"] = [bool(each.flags) or each.aoa_deg is None for each in answers]
@@ -80,7 +80,7 @@ def _estimated(method: Method, observation: Observation, user: int, scores: Arra
         scores["aoa_std_deg"] = deviation_deg(arrival, found.arrival.std[:, 0])
         scores["echo_db"] = 10 * np.log10(found.echo)
     else:
-        pilots = observation.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
+        pilots = seen.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
         arrival, departure = search(readings, estimator, pilots)
     return Sines(arrival, departure if readings.tx.elements > 1 else departure * np.nan)
 
@@ -96,14 +96,14 @@ def _error_deg(sine: Array, true_sine: Array, aperture: Aperture) -> Array:
     return (error_deg + width_deg / 2) % width_deg - width_deg / 2 if aperture.wraps else error_deg
 
 
-def score_angles(method: Method, observation: Observation, user: int, known: Known, scores: Array) -> Sines:
+def score_angles(method: Method, seen: Readings, user: int, known: Known, scores: Array) -> Sines:
     """Fill in one user's (trials,) scores, and return where its beams would be steered.
 
     Every angle that the bench can show is scored. One that a method does not give counts as a blind guess.
     """
     bench, truth = method.model, known.direction
     rx, tx = bench.rx.aperture, bench.users[user].aperture
-    found = _estimated(method, observation, user, scores)
+    found = _estimated(method, seen, user, scores)
     arrival, departure = _or_guessed(found.arrival, rx, known.guess[:, 0]), np.zeros(len(scores))
     scores["guessed"] = np.isnan(found.arrival)
     scores["aoa_error_deg"] = _error_deg(arrival, truth.arrival, rx)
@@ -113,9 +113,9 @@ def score_angles(method: Method, observation: Observation, user: int, known: Kno
         scores["guessed"] = np.isnan(found.arrival + found.departure)
         scores["aod_error_deg"] = _error_deg(departure, truth.departure, tx)
         error = np.hypot(error, 2 * abs(tx.spacing) * tx.separation(departure, truth.departure))
-    scores["error"], scores["slots"] = error, observation.slots.serves[:, user].sum()
+    scores["error"], scores["slots"] = error, seen.slots.serves[:, user].sum()
 
-    bound = cramer_rao(observation.of_user(bench, user), *truth, known.gain, known.noise)[:, 0]
+    bound = cramer_rao(seen.of_user(bench, user), *truth, known.gain, known.noise)[:, 0]
     scores["bound_deg"] = np.minimum(np.degrees(bound / np.sqrt(np.maximum(1 - truth.arrival**2, 1e-18))), 90)
     return Sines(arrival, departure)
 

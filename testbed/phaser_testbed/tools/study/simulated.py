@@ -31,7 +31,7 @@ from phaser_testbed.core.slots import Slots
 from phaser_testbed.estimation.estimates import Sines
 from phaser_testbed.formats.folders import STUDY, STUDY_PARTS, StudyResults, began_earlier, claim_folder
 from phaser_testbed.formats.writing import write_atomically
-from phaser_testbed.schemes.scheme import observe
+from phaser_testbed.run.loop import observe
 from phaser_testbed.tools.study.scoring import (
     SCORE,
     Known,
@@ -83,16 +83,16 @@ def _score(point: Point, trials: Trials, guesses: Array) -> Array:
     assert scheme is not None
 
     def read(slots: Slots) -> Readings:
-        return Readings(*trials.read(slots.rx, slots.tx, slots.feeds))
+        return Readings.of(slots, *trials.read(slots.rx, slots.tx, slots.feeds))
 
-    observation, method = observe(scheme, read, trials.count), Method(bench, point.experiment, scheme.estimator)
+    seen, method = observe(scheme.run(trials.count), read), Method(bench, point.experiment, scheme.estimator)
     scores, truths, aims = blank_scores((trials.count, len(bench.users))), [], []
     for user, paths in enumerate(trials.paths):
         truths.append(Sines(np.sin(np.radians(paths.aoa_deg[:, 0])), np.sin(np.radians(paths.aod_deg[:, 0]))))
         gain = paths.gain[:, 0] * trials.user_boards[user].element_amplitude
         known = Known(truths[-1], gain, np.full(trials.count, trials.noise_variance), guesses[:, user])
-        aims.append(score_angles(method, observation, user, known, scores[:, user]))
-    scores["captures"] = len(observation.slots) + len(bench.phase_checked)
+        aims.append(score_angles(method, seen, user, known, scores[:, user]))
+    scores["captures"] = len(seen.slots) + len(bench.phase_checked)
     steer = partial(_link, bench, trials)
     score_beams(steer, aims, levels_at(steer, truths), bench.rx.array.chains, trials.noise_variance, scores)
     return scores
