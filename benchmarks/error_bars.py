@@ -63,13 +63,13 @@ def in_rooms(experiment: dict, room: str, seeds: range, each: int) -> tuple[list
     for seed in seeds:
         bench = bench_from({"scene": {"room": room, "seed": seed, "sources": [RANDOM]}})
         with Run(bench, experiment_from(experiment)) as run:
-            scene, fields, truths = run.controller.radios.simulation, [], []
+            scene, fields, truths = run.radios.simulation, [], []
             for _ in range(each):
                 solved = run.measure()
                 users.append(solved.fix.users[0])
                 truths.append(solved.turns[0].raw.truths[0].aoa_deg)
                 fields.append(scene.propagations[0].field(np.ones((1, 1, 1)))[0, 0] * scene.board.elements[0])
-            floor += list(best_plane_wave_deg(np.array(fields), run.controller.model.rx.aperture.spacing) - truths)
+            floor += list(best_plane_wave_deg(np.array(fields), run.model.rx.aperture.spacing) - truths)
     return users, np.abs(floor)
 
 
@@ -112,10 +112,10 @@ def in_the_office(folder: Path, experiment: dict, seeds: range) -> tuple[list[Us
         with Run(bench_from(bench), experiment_from(experiment)) as run:
             beams = []
             for angle_deg in truth_deg:
-                run.controller.radios.simulation.place(angle_deg)
+                run.radios.simulation.place(angle_deg)
                 solved = run.measure()
                 ran.append(solved.fix.users[0])
-                beams.append(run.controller.model.rx.applied(solved.turns[0].raw.slots.rx[0]))
+                beams.append(run.model.rx.applied(solved.turns[0].raw.slots.rx[0]))
         keys = {"truth_deg": truth_deg, "rx_spacing_wavelengths": spacing, "field_of_view_deg": [-60, 60]}
         file = save_readings(folder / "office.npz", np.array(beams), fields, 30, seed, **keys)
         from_file += [fix.users[0] for fix in estimate(file)]

@@ -10,18 +10,18 @@ import numpy as np
 from harness import Result, run_all
 from phaser_testbed import UserEstimate
 from phaser_testbed.run.inputs import bench_from, experiment_from
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 
 STARTS, FIRST_SEED = 200, 14_000
 ROOMS = {"the default scene": None, "an ordinary room": "ordinary"}
 
 
-def start(seed: int, room: str | None, step_deg: float = 0) -> Controller:
+def start(seed: int, room: str | None, step_deg: float = 0) -> Run:
     """Each seed has a board, a room and an angle of its own. Every second one has the usual 20 degrees."""
     aoa_deg = 20 if seed % 2 else float(np.random.default_rng(seed).uniform(-55, 55))
     scene: dict[str, Any] = {"seed": seed, "room": room, "sources": [{"aoa_deg": aoa_deg}]}
     receiver = {"driver": "sim", "impairments": {"channel_phase_deg": step_deg}}
-    return Controller(bench_from({"receiver": receiver, "scene": scene}), experiment_from(None))
+    return Run(bench_from({"receiver": receiver, "scene": scene}), experiment_from(None))
 
 
 def first_fix(seed: int, room: str | None, step_deg: float = 0) -> UserEstimate:
@@ -59,10 +59,10 @@ def steps(_: Path) -> Iterator[Result]:
 def captures(_: Path) -> Iterator[Result]:
     """Without the checks a simulated start takes 13 captures: 8 probes, 3 to map spurs and 2 for the cables."""
     for name, room in ROOMS.items():
-        controllers = [start(FIRST_SEED + n, room) for n in range(40)]
-        at_start = [controller.front.captures for controller in controllers]
-        in_fixes = sum(controller.measure().fix.captures for controller in controllers for _ in range(100))
-        further = sum(controller.front.captures for controller in controllers) - sum(at_start) - in_fixes
+        runs = [start(FIRST_SEED + n, room) for n in range(40)]
+        at_start = [run.front.captures for run in runs]
+        in_fixes = sum(run.measure().fix.captures for run in runs for _ in range(100))
+        further = sum(run.front.captures for run in runs) - sum(at_start) - in_fixes
         yield Result(
             f"Captures added to a start in {name}",
             "at most 16",
@@ -76,12 +76,12 @@ def in_a_long_run(_: Path) -> Iterator[Result]:
     for (name, room), step_deg in zip(ROOMS.items(), (30, 60), strict=True):
         delays = []
         for seed in range(FIRST_SEED, FIRST_SEED + 40):
-            controller = start(seed, room)
+            run = start(seed, room)
             for _ in range(20):
-                controller.measure()
-            board = controller.radios.simulation.board
+                run.measure()
+            board = run.radios.simulation.board
             board.errors = board.errors.model_copy(update={"channel_phase_deg": step_deg})
-            flags = (controller.measure().fix.users[0].flags for _ in range(100))
+            flags = (run.measure().fix.users[0].flags for _ in range(100))
             delays.append(next((n for n, each in enumerate(flags) if "channel_step" in each), 100))
         measured = f"median {np.median(delays):g} fixes; {sum(delay < 100 for delay in delays)} of 40 within 100"
         yield Result(f"A step of {step_deg}° in mid-run is named, in {name}", "none set", measured, True)
@@ -90,11 +90,9 @@ def in_a_long_run(_: Path) -> Iterator[Result]:
 def gaps(_: Path) -> Iterator[Result]:
     noticed, users = 0, []
     for seed in range(FIRST_SEED, FIRST_SEED + STARTS):
-        controller = Controller(
-            bench_from({"scene": {"seed": seed, "sources": [{"duty": 0.5}]}}), experiment_from(None)
-        )
-        noticed += controller.front.patient
-        users += [controller.measure().fix.users[0] for _ in range(5)]
+        run = Run(bench_from({"scene": {"seed": seed, "sources": [{"duty": 0.5}]}}), experiment_from(None))
+        noticed += run.front.patient
+        users += [run.measure().fix.users[0] for _ in range(5)]
     measured = f"noticed in {noticed} of {STARTS} starts; {sum(map(is_a_silent_miss, users))} silent misses"
     yield Result("A source on in half the captures, first 5 fixes of each start", "none set", measured, True)
 

@@ -170,7 +170,7 @@ def computing(folder: Path) -> Iterator[Result]:
         given = taken_as_calibrated(folder / "b.yaml")
         for scheme in ("adaptive", "optimized"):
             with Run(bench_from(given), experiment_from({"scheme": scheme})) as run:
-                waits = timing_captures(run.controller.front.receiver)
+                waits = timing_captures(run.front.receiver)
                 total = timed(lambda: [run.measure() for _ in range(400)])
             share = (total - sum(waits)) / sum(waits)
             measured = f"{share:.2f} ({(total - sum(waits)) / 0.4:.1f} ms against {sum(waits) / 0.4:.1f} ms)"
@@ -183,7 +183,7 @@ def reading(folder: Path) -> Iterator[Result]:
         serving("emulate", "--bench", "phaser", "--out", folder / "emulated.yaml"),
         Session(bench=folder / "emulated.yaml") as session,
     ):
-        waits = timing_captures(session._run.controller.front.receiver)
+        waits = timing_captures(session._run.front.receiver)
         total = sum(timed(lambda: session.read(weights)) for _ in range(3))
     ratio = total / sum(waits)
     yield Result("`session.read` of 1,000 beams against their IIO time", "at most 1.2", f"{ratio:.2f}", ratio <= 1.2)

@@ -110,18 +110,17 @@ class Session:
 
     def read(self, W: Any, F: Any = None, rf_chains: int | None = None, *, user: int = 0) -> Measurements:
         """Put any weights on the arrays, and return what they read. Nothing is estimated or recorded."""
-        self._run.check_open()
-        array = self._run.controller.model.rx.array
+        array = self._run.model.rx.array
         given = W if isinstance(W, Mapping) else {"W": W}
         keys = dict(given) | {name: value for name, value in (("F", F), ("rf_chains", rf_chains)) if value is not None}
-        return self._run.controller.read(pilots_from("read", keys, array.elements, array.chains), user)
+        return self._run.read(pilots_from("read", keys, array.elements, array.chains), user)
 
     @property
     def iq(self) -> Array:
         """Return the (captures, chains, samples) of the latest fix or read."""
-        if not self._run.controller.captures:
+        if not self._run.captures:
             raise InputError("there are no samples yet: call measure or read first")
-        return np.concatenate(self._run.controller.captures)
+        return np.concatenate(self._run.captures)
 
     @property
     def missed(self) -> list[str]:

@@ -146,7 +146,7 @@ def test_a_disturbed_calibration_is_not_saved(emulate, here):
 
 @pytest.mark.parametrize("gain_reads_as", ["{code}", "-0.{code:03d}000 dB", "99"])
 def test_a_kernel_that_reads_back_otherwise_raises_no_alarm(emulate, caplog, monkeypatch, gain_reads_as):
-    monkeypatch.setattr("phaser_testbed.run.health._FIXES_EVERY_S", 0)
+    monkeypatch.setattr("phaser_testbed.run.health._VERIFY_FIXES_EVERY_S", 0)
     emulator = emulate()
     for chip in emulator.chips:
 

@@ -73,7 +73,7 @@ def start(
     from phaser_testbed.cli.listings import spectrum_as_text
     from phaser_testbed.cli.output import FixPrinter, as_argument, say
     from phaser_testbed.config.experiment import Experiment
-    from phaser_testbed.run.run import Controller
+    from phaser_testbed.run.run import Run
     from phaser_testbed.tools.pattern import measure_pattern
     from phaser_testbed.tools.start import NoSource, set_up
 
@@ -86,10 +86,10 @@ def start(
         raise
     printer = FixPrinter(as_json, Experiment().expect)
     say(f"Bench: {bench.name}, {bench.receiver and bench.receiver.summary()}.")
-    with Controller(bench, Experiment()) as controller:
-        printer.add(controller.measure().fix)
+    with Run(bench, Experiment()) as run:
+        printer.add(run.measure().fix)
         if plot:
-            draw(measure_pattern(controller))
+            draw(measure_pattern(run))
     printer.finish()
     say(f"Next: testbed live --bench {as_argument(bench.name)}")
 

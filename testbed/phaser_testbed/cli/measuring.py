@@ -54,20 +54,19 @@ def run(
         settings = announced_bench(bench).seeded(seed)
         asked = experiment_from(experiment, scheme=scheme, estimator=estimator, t1=t1, t2=t2, max_slots=max_slots)
         send = stack.enter_context(publishing(publish, key, allow or ()))
-        session = stack.enter_context(Run(settings, asked.seeded(seed), out))
-        controller = session.controller
-        departures = any(measurer.model.most_antennas > 1 for measurer in controller.measurers)
-        printer = FixPrinter(as_json, asked.expect, departures, controller.knows_truth)
+        opened = stack.enter_context(Run(settings, asked.seeded(seed), out))
+        departures = any(turn.model.most_antennas > 1 for turn in opened.turns)
+        printer = FixPrinter(as_json, asked.expect, departures, opened.knows_truth)
         report_tally(printer.tally)
         advance = stack.enter_context(progress("Fixes", repeat, prints=True))
         for index in range(1, repeat + 1):
-            fix = (solved := session.measure()).fix
+            fix = (solved := opened.measure()).fix
             printer.add(fix)
             if send:
                 send({"fix": index, **fix.as_dict()})
             advance(1)
-    calibration = controller.measurers[0].calibration
-    if calibration and calibration.placement_std_deg is None and controller.model.rx.measured is None:
+    calibration = opened.turns[0].calibration
+    if calibration and calibration.placement_std_deg is None and opened.model.rx.measured is None:
         say(RELATIVE_TO_THE_CALIBRATION)
     for remark in snr_remarks(settings, solved):
         say(remark)

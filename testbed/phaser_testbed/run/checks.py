@@ -1,6 +1,7 @@
 """Checks that take captures: a deaf IF, a source with gaps, stale buffers, cables, beam RAM and the channels' phase."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import get_args
@@ -14,14 +15,15 @@ from phaser_testbed.core.aperture import POINT
 from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.readings import ChannelStep, Readings
 from phaser_testbed.core.slots import Slots
-from phaser_testbed.estimation.channel_step import find_step
+from phaser_testbed.estimation.channel_step import find_step, hint_of_step
 from phaser_testbed.run.frontend import Frontend, held_slots, random_states
+from phaser_testbed.run.health import CLEARLY, Look
+from phaser_testbed.run.solving import SolvedFix
 
 _USUAL_IFS_HZ = (1.9e9, 2.0e9, 1.95e9)  # with each, the Phaser's LO reaches its whole band
 
 COMES_AND_GOES = "The source comes and goes. Captures without it are taken again. Check its battery and its cable."
 _RETAKES = 8
-_CLEAR = 5.0  # times `Frontend.heard`: noise cannot lift a beam's null so far, nor sink such a reading to one
 _LEAP = 20.0  # 13 dB: more than a source's level scatters from one capture to the next
 
 _PATTERN = np.array([1, 0, 0, 1, 1, 0, 1], bool)  # no delay of up to four captures gives the same pattern
@@ -62,23 +64,17 @@ def become_patient(front: Frontend) -> None:
     _log.warning("%s", COMES_AND_GOES)
 
 
-def finds_gaps(front: Frontend, readings: Readings, expected: Array | None = None) -> bool:
-    """Take the captures that lack a source again, a few times. Return whether the source turns out to come and go.
+def finds_gaps(front: Frontend, readings: Readings, lacking: Array, may_be_a_null: bool = False) -> bool:
+    """Take the slots that lack a source again, a few times. Return whether the source turns out to come and go.
 
-    `expected` is each slot's (captures, users) evidence, where that is known. A null is then not taken again.
+    One capture cannot tell a gap from a beam's null; the same beam again can. `lacking` is (slots, users).
     """
-    if front.patient or not front.unruly:
-        return False
-    slots, evidence = readings.slots, front.evidence(readings)
-    lacking = (evidence < front.heard) & slots.rx[0]["enabled"].any(axis=1)[:, None]
-    if expected is not None:
-        lacking &= expected[:, front.unruly] > _CLEAR * front.heard
-    suspects = np.flatnonzero(lacking.any(axis=1))
-    may_be_a_null = expected is None and len(suspects) == 1
+    suspects, before = np.flatnonzero(lacking.any(axis=1)), front.evidence(readings)
+    retakes = _RETAKES // 2 if may_be_a_null and len(suspects) == 1 else _RETAKES
     in_pairs = np.repeat(suspects, 2)  # a source that is off in every other capture must not dodge each retake
-    for slot in np.resize(in_pairs, _RETAKES // 2 if may_be_a_null else _RETAKES) if len(suspects) else ():
-        again = front.evidence(front.read(slots[np.array([slot])]))[0]
-        if np.any(lacking[slot] & (again > np.maximum(_CLEAR * front.heard, _LEAP * evidence[slot]))):
+    for slot in np.resize(in_pairs, retakes) if len(suspects) else ():
+        again = front.evidence(front.read(readings.slots[np.array([slot])]))[0]
+        if np.any(lacking[slot] & (again > np.maximum(CLEARLY * front.heard, _LEAP * before[slot]))):
             become_patient(front)
             return True
     return False
@@ -163,3 +159,18 @@ def describe_step(step: ChannelStep) -> str:
         f"The phase between the two receive channels has stepped by {step.step_deg:.0f} +/- {step.doubt_deg:.0f} "
         "degrees since the calibration. Check the two cables to the Pluto, and calibrate again."
     )
+
+
+def look_at(front: Frontend, solved: SolvedFix, loudest_user: int, step: ChannelStep) -> Look:
+    """Return what the bench's health needs to know of a fix. It takes no capture."""
+    model, users = solved.model, solved.ours.users
+    w = model.rx.applied(solved.readings.slots.rx[0])
+    w /= np.linalg.norm(w, axis=2, keepdims=True) + 1e-100
+    gains, hint = np.ones((len(w), len(users))), None
+    for index, user in enumerate(users):
+        if user.aoa_deg is not None:
+            sine = np.sin(np.radians(user.aoa_deg))
+            gains[:, index] = np.mean(np.abs(w @ model.rx.aperture.vectors(np.array(sine))) ** 2, axis=1)
+            if index == loudest_user and can_check(model):
+                hint = hint_of_step(solved.readings.unmixed().of_user(model, index), sine, step.echo)
+    return Look(time.monotonic(), users, front.evidence(solved.readings), gains, front.is_on_a_spur, hint)

@@ -1,26 +1,26 @@
 """The open radios of a bench as one instrument: slots in, readings out."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.radio import Radios, Transmitter, Tuning
+from phaser_drivers.radio import Description, Radios, Transmitter, TransmitterInfo, Tuning
+from phaser_testbed.config.bench import Bench
+from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import port_beams
-from phaser_testbed.core.bench import ArrayModel, captures_for_a_level
+from phaser_testbed.core.bench import ArrayModel, BenchModel, captures_for_a_level
 from phaser_testbed.core.readings import Readings
-from phaser_testbed.core.slots import Role, Slots
-from phaser_testbed.dsp.demodulation import TONE_WINDOW_HZ, Demodulator
-from phaser_testbed.dsp.spectrum import clips, tone_bins
-from phaser_testbed.estimation.probabilities import FALSE_ALARM
-from phaser_testbed.run.radios import NO_RECEIVER
+from phaser_testbed.core.slots import Plan, Role, Slots
+from phaser_testbed.dsp.demodulation import Demodulator
+from phaser_testbed.run.bench_model import stated_model
+from phaser_testbed.run.health import least_evidence
+from phaser_testbed.run.radios import NO_RECEIVER, open_radios
 
 _RETAKES = 12  # a source that is on half the time is missed so often in one slot of 8,000
 
@@ -36,7 +36,9 @@ class Precoder(NamedTuple):
 
 
 class Frontend:
-    def __init__(self, radios: Radios) -> None:
+    def __init__(self, bench: Bench, described: Description, radios: Radios, places: tuple[int, ...] = ()) -> None:
+        self.bench, self.described, self.places = bench, described, places
+        """Where the bench's sources are measured in turns, `places` are these users' among them all."""
         if radios.receiver is None:
             raise InputError(NO_RECEIVER)
         self.radios, self.receiver, self.info = radios, radios.receiver, radios.receiver.info
@@ -53,13 +55,39 @@ class Frontend:
         """The users whose sources we do not control."""
         self.loudest: list[Precoder] = []
         """Each user's beam that was heard best during preparation."""
+        self.heard = least_evidence(self.info.array.chains)
+        self._named_neighbours = 0
         self._pool = ThreadPoolExecutor(max(len(self.steered), 1))
 
-    def of_users(self, transmitters: list[Transmitter]) -> "Frontend":
+    @classmethod
+    def open(cls, bench: Bench, described: Description) -> Self:
+        return cls(bench, described, open_radios(bench))
+
+    def of_users(
+        self, bench: Bench, transmitters: list[Transmitter], infos: Sequence[TransmitterInfo], places: tuple[int, ...]
+    ) -> "Frontend":
         """Return a front end with a tuning of its own, for some transmitters only. Closing this one closes it too."""
-        part = Frontend(replace(self.radios, transmitters=transmitters))
+        described = Description(self.described.receiver, tuple(infos))
+        part = Frontend(bench, described, replace(self.radios, transmitters=transmitters), places)
         part.captures, part._pool = self.captures, self._pool
         return part
+
+    def stated(self, experiment: Experiment, calibrated: bool = True) -> BenchModel:
+        return replace(stated_model(self.bench, experiment, calibrated, self.described), places=self.places)
+
+    @property
+    def frequencies_hz(self) -> Array:
+        """Return where each user was last heard."""
+        return self.tuning.center_hz + np.array([tone_hz or 0 for tone_hz in self.demodulator.tones_hz])
+
+    def take_turn(self) -> None:
+        if self.places:  # another turn has had the receiver since
+            self.retune()
+
+    def load(self, plan: Plan) -> None:
+        self.receiver.load(plan.rx.codes)
+        for user in self.steered:
+            self.radios.transmitters[user].load(plan.tx[user].codes)
 
     def retune(self, **changes: Any) -> None:
         tuning = replace(self.tuning, **changes)
@@ -97,14 +125,13 @@ class Frontend:
         return captures
 
     def evidence(self, readings: Readings) -> Array:
-        """Return (captures, sources): how far over the noise each source that we do not control is, in all chains."""
-        power = np.abs(readings.first_values[..., self.unruly]) ** 2
-        return np.sum(power / (readings.first_noise[..., None] + 1e-100), axis=1)
+        """Return (slots, users): how far over the noise each source is, in all chains.
 
-    @cached_property
-    def heard(self) -> float:
-        """Return the evidence that noise alone seldom gives."""
-        return float(gammainccinv(self.info.array.chains, FALSE_ALARM))
+        It is infinite for a transmitter that we control, and in a slot with every element off.
+        """
+        evidence = np.sum(np.abs(readings.first_values) ** 2 / (readings.first_noise[..., None] + 1e-100), axis=1)
+        evidence[:, self.steered] = evidence[~readings.slots.rx[0]["enabled"].any(axis=1)] = np.inf
+        return evidence
 
     def _capture_once(self, slots: Slots) -> Array:
         if not self.steered:
@@ -117,6 +144,47 @@ class Frontend:
 
     def read(self, slots: Slots) -> Readings:
         return self.demodulator.read(slots, self.capture(slots))
+
+    def new_neighbours(self) -> list[str]:
+        """Return a sentence for each other source on air that has not been named yet."""
+        center_hz, demodulator = self.tuning.center_hz, self.demodulator
+        new_hz, self._named_neighbours = (
+            demodulator.neighbours_hz[self._named_neighbours :],
+            len(demodulator.neighbours_hz),
+        )
+        ours = " and ".join(f"{(center_hz + hz) / 1e9:.4f}" for hz in demodulator.tones_hz if hz is not None)
+        return [
+            f"Another source is on air at {(center_hz + hz) / 1e9:.4f} GHz. It is removed, and the one at {ours} GHz "
+            "is followed. If that is the wrong one, correct frequency_hz."
+            for hz in new_hz
+        ]
+
+    def warn_of_neighbours(self) -> None:
+        for sentence in self.new_neighbours():
+            _log.warning("%s", sentence)
+
+    def shift_lo(self, bins: float) -> None:
+        """Move every free-running tone up by so many bins. The spurs stay."""
+        demodulator, shift_hz = self.demodulator, bins * self.info.sample_rate_hz / self.info.samples
+        self.retune(center_hz=self.tuning.center_hz - shift_hz)
+        demodulator.tones_hz = [tone and tone + shift_hz for tone in demodulator.tones_hz]
+        demodulator.neighbours_hz = [tone + shift_hz for tone in demodulator.neighbours_hz]
+
+    def _bins_from_spurs(self) -> list[float]:
+        demodulator, per_hz = self.demodulator, self.info.samples / self.info.sample_rate_hz
+        return [(tone - spur) * per_hz for tone in filter(None, demodulator.tones_hz) for spur in demodulator.spurs_hz]
+
+    @property
+    def is_on_a_spur(self) -> bool:
+        return any(abs(gap) <= SPUR_CLEARANCE / 2 for gap in self._bins_from_spurs())
+
+    def step_off_spur(self) -> None:
+        """The tone is carried across the spur, so that its drift leads away."""
+        gaps = self._bins_from_spurs()
+        onward = -1 if min(gaps, key=abs) > 0 else 1
+        shifts = [step * sign * onward for step in (_STEP_ASIDE, 2 * _STEP_ASIDE) for sign in (1, -1)]
+        self.shift_lo(max(shifts, key=lambda shift: min(SPUR_CLEARANCE, *(abs(gap + shift) for gap in gaps))))
+        _log.warning("A source drifted on to a spur of the receiver, so the LO was moved aside.")
 
     def close(self) -> None:
         self._pool.shutdown(wait=False)
@@ -169,60 +237,3 @@ def balanced_states(model: ArrayModel, count: int, rng: np.random.Generator) -> 
     starts = rng.random((-(-count // size), 1, *array.connected.shape))
     ramps = np.arange(size)[:, None, None] * np.arange(array.elements) / size
     return model.quantise(np.exp(2j * np.pi * (starts + ramps)).reshape(-1, *array.connected.shape)[:count])
-
-
-def choose_nearest(front: Frontend, captures: Array) -> None:
-    """Give each user the tone nearest to where it is expected. Any other within its reach is a neighbour."""
-    demodulator, per_hz = front.demodulator, front.info.samples / front.info.sample_rate_hz
-    if clips(captures, front.info.adc_bits):  # which makes tones of its own
-        return
-    heard_hz = [
-        line / per_hz
-        for line in tone_bins(demodulator.without_spurs(captures))
-        if all(abs(line - spur_hz * per_hz) > 1 for spur_hz in demodulator.spurs_hz)
-    ]
-    users = {user: hz for user, hz in enumerate(demodulator.tones_hz) if hz is not None}
-    offers = sorted((abs(line - hz), user, line) for user, hz in users.items() for line in heard_hz)
-    taken: dict[int, float] = {}
-    for distance, user, line in offers:
-        if distance < TONE_WINDOW_HZ and user not in taken and line not in taken.values():
-            demodulator.tones_hz[user] = taken[user] = line
-    reach_hz = 2 * TONE_WINDOW_HZ  # a tone's window moves with it
-    demodulator.neighbours_hz = [
-        line
-        for line in heard_hz
-        if line not in taken.values() and any(abs(line - hz) < reach_hz for hz in taken.values())
-    ]
-
-
-def describe_neighbours(front: Frontend, first: int = 0) -> list[str]:
-    """Return a sentence for each neighbour, from the `first`."""
-    center_hz, demodulator = front.tuning.center_hz, front.demodulator
-    ours = " and ".join(f"{(center_hz + hz) / 1e9:.4f}" for hz in demodulator.tones_hz if hz is not None)
-    return [
-        f"Another source is on air at {(center_hz + hz) / 1e9:.4f} GHz. It is removed, and the one at {ours} GHz is "
-        "followed. If that is the wrong one, correct frequency_hz."
-        for hz in demodulator.neighbours_hz[first:]
-    ]
-
-
-def shift_lo(front: Frontend, bins: float) -> None:
-    """Move every free-running tone up by so many bins. The spurs stay."""
-    demodulator, shift_hz = front.demodulator, bins * front.info.sample_rate_hz / front.info.samples
-    front.retune(center_hz=front.tuning.center_hz - shift_hz)
-    demodulator.tones_hz = [tone and tone + shift_hz for tone in demodulator.tones_hz]
-    demodulator.neighbours_hz = [tone + shift_hz for tone in demodulator.neighbours_hz]
-
-
-def step_off_spurs(front: Frontend) -> bool:
-    """Retune if a tone has drifted on to a spur, which would be taken out with it. Return whether one had."""
-    demodulator, per_hz = front.demodulator, front.info.samples / front.info.sample_rate_hz
-    gaps = [(tone - spur) * per_hz for tone in filter(None, demodulator.tones_hz) for spur in demodulator.spurs_hz]
-    if not gaps or min(map(abs, gaps)) > SPUR_CLEARANCE / 2:
-        return False
-    # The tone is carried across the spur, so that its drift leads away.
-    onward = -1 if min(gaps, key=abs) > 0 else 1
-    shifts = [step * sign * onward for step in (_STEP_ASIDE, 2 * _STEP_ASIDE) for sign in (1, -1)]
-    shift_lo(front, max(shifts, key=lambda shift: min(SPUR_CLEARANCE, *(abs(gap + shift) for gap in gaps))))
-    _log.warning("A source drifted on to a spur of the receiver, so the LO was moved aside.")
-    return True

@@ -22,6 +22,8 @@ from phaser_testbed.run.progress import counting
 from phaser_testbed.schemes.registry import FullExperiment, design
 from phaser_testbed.schemes.scheme import DesignRequest, Scheme, SchemeKind
 
+_MAX_SAMPLES_A_FIX = 2**25
+
 Given = str | PathLike[str] | Mapping[str, Any] | None
 
 
@@ -107,3 +109,22 @@ def scheme_for(bench: BenchModel, experiment: Experiment, allow_ambiguous: bool 
         experiment.estimator.function_of("readings")  # so that a mistake shows before any radio is touched
     own = SchemeKind(OwnScheme, may_be_ambiguous=True) if isinstance(experiment.scheme, UserCode) else None
     return design(DesignRequest(bench, experiment, _Files()), allow_ambiguous, own)
+
+
+def most_slots(model: BenchModel) -> int:
+    """Return how many slots' samples one fix may hold."""
+    return _MAX_SAMPLES_A_FIX // (model.receiver.samples * model.receiver.array.chains)
+
+
+def check_samples(model: BenchModel, slots: int) -> None:
+    if slots > most_slots(model):
+        samples = slots * model.receiver.samples * model.receiver.array.chains
+        raise InputError(
+            f"a fix would take {samples} samples; the limit is {_MAX_SAMPLES_A_FIX}. Lower samples or slots."
+        )
+
+
+def scheme_within_limits(model: BenchModel, experiment: Experiment) -> Scheme:
+    scheme = scheme_for(model, experiment)
+    check_samples(model, len(scheme.plan.order))
+    return scheme

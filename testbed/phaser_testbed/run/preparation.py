@@ -10,7 +10,7 @@ from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.core.slots import Slots, random_slots
 from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
-from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak
+from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak, tone_bins
 from phaser_testbed.run.checks import (
     advice_on_silence,
     check_beam_ram,
@@ -19,7 +19,7 @@ from phaser_testbed.run.checks import (
     finds_gaps,
     power_of,
 )
-from phaser_testbed.run.frontend import SPUR_CLEARANCE, Frontend, Precoder, choose_nearest, shift_lo
+from phaser_testbed.run.frontend import SPUR_CLEARANCE, Frontend, Precoder
 
 _PROBES = 8
 _USUAL_GAIN_DB = 30.0
@@ -53,10 +53,6 @@ class Preparation:
     def typical_snr(self) -> Array:
         """Return about what a fix would give for each user: a random beam gains nothing on average."""
         return _snr(self.probes).mean(axis=0)
-
-    @property
-    def typical_snr_db(self) -> list[float]:
-        return (10 * np.log10(self.typical_snr + 1e-10)).tolist()
 
     @property
     def loudest_user(self) -> int:
@@ -110,8 +106,32 @@ def _map_spurs(front: Frontend, probes: Slots, on: Array, silent: Array) -> None
     for tone_hz in filter(None, front.demodulator.tones_hz):
         inside = [line for line in loud if abs(line / per_hz - tone_hz) < TONE_WINDOW_HZ]
         if inside and all(any(abs(line - spur) < SPUR_CLEARANCE for spur in spurs) for line in inside):
-            shift_lo(front, 4 * SPUR_CLEARANCE)
+            front.shift_lo(4 * SPUR_CLEARANCE)
             return
+
+
+def _choose_nearest(front: Frontend, captures: Array) -> None:
+    """Give each user the tone nearest to where it is expected. Any other within its reach is a neighbour."""
+    demodulator, per_hz = front.demodulator, front.info.samples / front.info.sample_rate_hz
+    if clips(captures, front.info.adc_bits):  # which makes tones of its own
+        return
+    heard_hz = [
+        line / per_hz
+        for line in tone_bins(demodulator.without_spurs(captures))
+        if all(abs(line - spur_hz * per_hz) > 1 for spur_hz in demodulator.spurs_hz)
+    ]
+    users = {user: hz for user, hz in enumerate(demodulator.tones_hz) if hz is not None}
+    offers = sorted((abs(line - hz), user, line) for user, hz in users.items() for line in heard_hz)
+    taken: dict[int, float] = {}
+    for distance, user, line in offers:
+        if distance < TONE_WINDOW_HZ and user not in taken and line not in taken.values():
+            demodulator.tones_hz[user] = taken[user] = line
+    reach_hz = 2 * TONE_WINDOW_HZ  # a tone's window moves with it
+    demodulator.neighbours_hz = [
+        line
+        for line in heard_hz
+        if line not in taken.values() and any(abs(line - hz) < reach_hz for hz in taken.values())
+    ]
 
 
 def _start_transmitters(front: Frontend, tones: list[float | None], probes: Slots) -> None:
@@ -145,7 +165,7 @@ def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, cali
         _start_transmitters(front, tones, probes)
         captures = _range_gain(front, bench, probes, keep=front.tuning.gain_db == calibrated_gain_db)
     if not front.demodulator.bandwidth_hz:
-        choose_nearest(front, captures)
+        _choose_nearest(front, captures)
     return captures
 
 
@@ -185,7 +205,7 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
     readings, before = front.demodulator.read(probes, captures), front.captures
     snr = _snr(readings)
     if snr.max() > CLEAR_SNR:
-        finds_gaps(front, readings)
+        finds_gaps(front, readings, front.evidence(readings) < front.heard, may_be_a_null=True)
     retakes = front.captures - before
     _check_board(front, probes, snr, silent)
     if front.patient:

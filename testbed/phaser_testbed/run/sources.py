@@ -5,7 +5,6 @@ Tones are looked for in a quarter of the captures that a scan of the band takes.
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,10 +13,9 @@ import numpy as np
 from phaser_drivers.errors import InputError, NoSignalError
 from phaser_drivers.external import ExternalSettings, ExternalSource
 from phaser_drivers.ndarray import Array
-from phaser_drivers.radio import Description, TransmitterInfo
-from phaser_testbed.config.bench import MAX_USERS, Bench
-from phaser_testbed.config.experiment import Experiment
-from phaser_testbed.core.bench import ArrayModel, BenchModel
+from phaser_drivers.radio import TransmitterInfo
+from phaser_testbed.config.bench import MAX_USERS
+from phaser_testbed.core.bench import ArrayModel
 from phaser_testbed.dsp.demodulation import TONE_WINDOW_HZ
 from phaser_testbed.dsp.spectrum import DETECTION, level_near, noise_floor, spectrum, stands_out
 from phaser_testbed.run.band_scan import (
@@ -28,7 +26,7 @@ from phaser_testbed.run.band_scan import (
     listening_states,
     scan_band,
 )
-from phaser_testbed.run.bench_model import calibrated_for, stated_model
+from phaser_testbed.run.bench_model import calibrated_for
 from phaser_testbed.run.checks import advice_on_silence
 from phaser_testbed.run.frontend import Frontend
 
@@ -177,20 +175,6 @@ def search(
     return taken_hz
 
 
-@dataclass(frozen=True)
-class Turn:
-    """Some of a bench's users as a bench of their own, at one setting of the LO."""
-
-    front: Frontend
-    bench: Bench
-    described: Description
-    places: tuple[int, ...]
-    """Their places among all the users. Empty if they are all."""
-
-    def stated(self, experiment: Experiment, calibrated: bool = True) -> BenchModel:
-        return replace(stated_model(self.bench, experiment, calibrated, self.described), places=self.places)
-
-
 def _carriers(front: Frontend, rx: ArrayModel, infos: Sequence[TransmitterInfo]) -> list[float | None]:
     """Return the RF frequency of each user: found, stated or chosen. None is a sequence pilot."""
     carriers = [None if info.controlled else info.frequency_hz for info in infos]
@@ -268,11 +252,10 @@ def _unlisted(front: Frontend, rx: ArrayModel, listed: list[Signal]) -> list[Ext
     return [ExternalSettings(**signal._asdict()) for signal in taken[len(listed) : MAX_USERS]]
 
 
-def take_turns(
-    front: Frontend, bench: Bench, described: Description, rx: ArrayModel, with_unlisted: bool = False
-) -> list[Turn]:
-    """Return the turns, of which most benches have one. `with_unlisted` makes every source on air a user."""
-    entries, infos, radios = list(bench.transmitters), list(described.transmitters), front.radios.transmitters[:]
+def take_turns(front: Frontend, rx: ArrayModel, with_unlisted: bool = False) -> list[Frontend]:
+    """Return the radios of each turn, of which most benches have one. `with_unlisted` adds every source on air."""
+    bench, radios = front.bench, front.radios.transmitters[:]
+    entries, infos = list(bench.transmitters), list(front.described.transmitters)
     carriers = _carriers(front, rx, infos)
     if with_unlisted and all(carriers):
         listed = [Signal(hz, info.bandwidth_hz) for hz, info in zip(carriers, infos, strict=True) if hz]
@@ -283,11 +266,15 @@ def take_turns(
             carriers.append(entry.info.frequency_hz)
     turns, groups = [], _groups(carriers, infos)
     for users in groups:
-        mine = front.of_users([radios[user] for user in users])
-        mine.carriers_hz = [carriers[user] for user in users]
-        mine.demodulator.bandwidth_hz = infos[users[0]].bandwidth_hz
         part = bench.model_copy(update={"transmitters": tuple(entries[user] for user in users)})
         middle_hz = float(np.mean([carriers[user] or infos[user].frequency_hz or 0 for user in users]))
-        theirs = Description(described.receiver, tuple(infos[user] for user in users))
-        turns.append(Turn(mine, calibrated_for(part, middle_hz), theirs, tuple(users) if len(groups) > 1 else ()))
+        mine = front.of_users(
+            calibrated_for(part, middle_hz),
+            [radios[user] for user in users],
+            [infos[user] for user in users],
+            places=tuple(users) if len(groups) > 1 else (),
+        )
+        mine.carriers_hz = [carriers[user] for user in users]
+        mine.demodulator.bandwidth_hz = infos[users[0]].bandwidth_hz
+        turns.append(mine)
     return turns

@@ -1,6 +1,5 @@
 """Calibration from a source at known angles. It fits, and refuses to return a poor fit."""
 
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
@@ -19,9 +18,9 @@ from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.element_fit import ResponseFit, fit_response, phase_difference_deg
 from phaser_testbed.formats.calibration_file import Calibration
 from phaser_testbed.run.bench_model import receiver_conditions, stated_model, transmitter_conditions
-from phaser_testbed.run.frontend import Frontend, balanced_states, describe_neighbours, random_states, sound
+from phaser_testbed.run.frontend import Frontend, balanced_states, random_states, sound
 from phaser_testbed.run.preparation import prepare
-from phaser_testbed.run.radios import describe, open_radios
+from phaser_testbed.run.radios import describe
 from phaser_testbed.run.sources import take_turns
 from phaser_testbed.tools.positioning import Positioner, Turntable, View, send, view_of_receiver
 
@@ -32,8 +31,6 @@ _WORST_MISFIT = 0.2  # RMS, beyond the noise
 _WORST_REPEATABILITY_DEG = 5.0
 DEAD_DB = 15.0
 _GAIN_CODES = np.array([0, 12, 32, 60, 95, 127])
-
-_log = logging.getLogger(__name__)
 
 
 def weak_elements(response: Array) -> list[int]:
@@ -227,20 +224,19 @@ def measure_calibration(
             "calibration needs one shifter for each element (not a switch or a fully connected array) and the phase "
             "between RF chains (not coherence: power). A transmitter must also have only one RF chain."
         )
-    with closing(Frontend(open_radios(bench))) as whole:
+    with closing(Frontend.open(bench, described)) as whole:
         move = partial(send, whole.radios, positioner=positioner, otherwise=otherwise if len(angles_deg) > 1 else None)
         if not transmitter:
             watched = move(angles_deg[0])
         else:
             watched = _turn(whole.radios, transmitter - 1, angles_deg[0], positioner)
-        turns = take_turns(whole, bench, described, bench_model.rx)
+        turns = take_turns(whole, bench_model.rx)
         turn, user = place_of((transmitter or 1) - 1, [each.places for each in turns])
-        front, bench_model = turns[turn].front, turns[turn].stated(Experiment(), calibrated=False)
+        front, bench_model = turns[turn], turns[turn].stated(Experiment(), calibrated=False)
         prepared = prepare(front, bench_model)
         if prepared.silence:
             raise NoSignalError(f"there is only noise, or a spur, so nothing was saved. {prepared.silence}")
-        for sentence in describe_neighbours(front):
-            _log.warning("%s", sentence)
+        front.warn_of_neighbours()
         if prepared.clipping:
             raise HardwareError(
                 "the ADC clips even at the lowest gain allowed. Move the source away, or remove gain_db."

@@ -12,7 +12,7 @@ from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import Taper, single_beams, steering_weights, taper_label
 from phaser_testbed.run.bench_model import stated_model
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 from phaser_testbed.tools.steer import check_summable, flags_of, one_element, powers_of, read_beams, to_db
 
 USUAL_ANGLES_DEG = tuple(float(angle) for angle in range(-60, 61, 2))
@@ -99,28 +99,28 @@ def _halves(count: int) -> Array:
 
 
 def measure_pattern(
-    controller: Controller, angles_deg: Sequence[float] = USUAL_ANGLES_DEG, taper: Taper | None = None, user: int = 0
+    run: Run, angles_deg: Sequence[float] = USUAL_ANGLES_DEG, taper: Taper | None = None, user: int = 0
 ) -> Pattern:
     """The prediction is for ideal elements, and a plane wave from the measured angle at the measured strength."""
-    measurer, place = controller.measurer_of(user)
-    check_summable(measurer)
-    model, array, taper = measurer.model.rx, measurer.model.rx.array, taper or "uniform"
+    turn, place = run.turn_of(user)
+    check_summable(turn)
+    model, array, taper = turn.model.rx, turn.model.rx.array, taper or "uniform"
     sums = steering_weights(model, angles_deg, taper, transmit=False)
     differences = sums * _halves(array.elements)
-    found, alone = controller.measure().fix.users[user], one_element(measurer)[place]
+    found, alone = run.measure().fix.users[user], one_element(turn)[place]
     beams = single_beams(model, sums)
-    readings, digital = measurer.sound(beams.codes), beams.digital[:, 0]
-    flags = flags_of(measurer, place)
-    level = powers_of(measurer, readings, beams.codes, digital)
+    readings, digital = turn.sound(beams.codes), beams.digital[:, 0]
+    flags = flags_of(turn, place)
+    level = powers_of(turn, readings, beams.codes, digital)
     if array.connection == "subarray" and array.chains % 2 == 0:  # the same captures hold both halves
-        difference = powers_of(measurer, readings, beams.codes, digital * _halves(array.chains))
+        difference = powers_of(turn, readings, beams.codes, digital * _halves(array.chains))
     else:
-        difference = read_beams(measurer, single_beams(model, differences))
+        difference = read_beams(turn, single_beams(model, differences))
     swept_deg, level_db, noise = np.array(angles_deg, float), to_db(level.total[:, place]), level.noise[:, place].mean()
     pattern = Pattern(
         swept_deg, level_db, to_db(difference.total[:, place]), None, None, float(to_db(noise)), Lobes(), Lobes(),
-        found.aoa_deg, taper_label(taper), tuple(dict.fromkeys((*flags, *found.flags))), measurer.model.name,
-        measurer.model.receiver.simulated,
+        found.aoa_deg, taper_label(taper), tuple(dict.fromkeys((*flags, *found.flags))), turn.model.name,
+        turn.model.receiver.simulated,
     )  # fmt: skip
     if found.aoa_deg is None:
         return pattern
@@ -141,5 +141,5 @@ def pattern_of(
 ) -> Pattern:
     # Beams that cannot be made are refused before any radio is touched.
     steering_weights(stated_model(bench, experiment).rx, angles_deg, taper or "uniform", transmit=False)
-    with Controller(bench, experiment) as controller:
-        return measure_pattern(controller, angles_deg, taper, user)
+    with Run(bench, experiment) as run:
+        return measure_pattern(run, angles_deg, taper, user)

@@ -19,7 +19,7 @@ from phaser_testbed.core.aperture import Aperture, degrees
 from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.estimation.element_fit import fit_response
 from phaser_testbed.run.frontend import Frontend, random_states, sound
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 
 Positioner = Callable[[float], None]
 Taken = TypeVar("Taken")
@@ -147,15 +147,15 @@ class WatchedBench(Turntable):
     """An open bench whose source is first put in place, and only then looked for."""
 
     def __init__(self, bench: Bench, experiment: Experiment, position: Callable[[Radios], object]) -> None:
-        self.controller = Controller(bench, experiment, position)
-        super().__init__(self._view, self.controller.model.rx.aperture)
+        self.run = Run(bench, experiment, position=position)
+        super().__init__(self._view, self.run.model.rx.aperture)
 
     def _view(self) -> View | None:
-        controller = self.controller
-        return None if controller.radios.simulation else view_of_receiver(controller.front, controller.model)
+        run = self.run
+        return None if run.radios.simulation else view_of_receiver(run.front, run.model)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self.controller.close(quietly=error is not None)
+        self.run.close(error)

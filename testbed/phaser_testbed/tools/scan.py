@@ -12,7 +12,7 @@ from phaser_testbed.run.bench_model import stated_model
 from phaser_testbed.run.checks import advice_on_silence
 from phaser_testbed.run.frontend import Frontend
 from phaser_testbed.run.inputs import frequencies_from
-from phaser_testbed.run.radios import open_radios
+from phaser_testbed.run.radios import describe
 
 _CLIPPED = "The ADC clips even at the lowest gain, which makes false lines. Move the source away."
 _NOTHING_IS_SENT = "A scan transmits nothing, so the bench's own transmitters do not show."
@@ -43,8 +43,9 @@ def band_from(ends: object, name: str) -> tuple[float, float]:
 
 def scan_bench(bench: Bench, band_hz: tuple[float, float] | None = None) -> Scan:
     """No calibration is read: one element of each chain listens, so none is needed."""
-    model = stated_model(bench, Experiment(), calibrated=False)
-    with closing(Frontend(open_radios(bench))) as front:
+    described = describe(bench)
+    model = stated_model(bench, Experiment(), calibrated=False, described=described)
+    with closing(Frontend.open(bench, described)) as front:
         found: list[Spectrum] = []
 
         def hears() -> bool:

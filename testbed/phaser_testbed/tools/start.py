@@ -18,7 +18,7 @@ from phaser_testbed.formats.calibration_file import Calibration
 from phaser_testbed.formats.writing import write_atomically
 from phaser_testbed.run.bench_model import calibration_path
 from phaser_testbed.run.inputs import bench_from
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 from phaser_testbed.tools.calibrate import check_angles, measure_calibration
 from phaser_testbed.tools.doctor.checks import at_rest, on_air
 from phaser_testbed.tools.scan import Scan, scan_bench
@@ -136,8 +136,8 @@ def _side_after_a_move(bench: Bench, calibration: Calibration, ask: Ask) -> int:
         calibration.save(draft := Path(scratch, "calibration.yaml"))
         bench = _with_receiver(bench, calibration=draft)
         _pass(each for each in on_air(bench) if each.check == "element map" or each.status == "failed")
-        with Controller(bench, Experiment()) as controller:
-            angle_deg = controller.measure().fix.users[0].aoa_deg or 0
+        with Run(bench, Experiment()) as run:
+            angle_deg = run.measure().fix.users[0].aoa_deg or 0
     if abs(angle_deg) < _LEAST_MOVE_DEG:
         _log.warning(
             "The source has not moved, so positive angles stay toward element 1. "

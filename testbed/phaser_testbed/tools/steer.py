@@ -24,9 +24,9 @@ from phaser_testbed.dsp.spectrum import clips
 from phaser_testbed.estimation.element_fit import fit_response
 from phaser_testbed.run.bench_model import stated_model
 from phaser_testbed.run.frontend import random_states
-from phaser_testbed.run.loop import Measurer
+from phaser_testbed.run.loop import Turn
 from phaser_testbed.run.preparation import AUDIBLE_SNR
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 
 _MOST_ELEMENTS_READ = 8
 
@@ -56,8 +56,8 @@ def to_db(power: Array | float) -> Array:
     return np.round(10 * np.log10(power + 1e-30), 2)
 
 
-def check_summable(measurer: Measurer) -> None:
-    if measurer.model.coherence == "power" and measurer.model.rx.array.chains > 1:
+def check_summable(turn: Turn) -> None:
+    if turn.model.coherence == "power" and turn.model.rx.array.chains > 1:
         raise InputError("summing a beam needs the phase between RF chains. Remove coherence: power from the bench.")
 
 
@@ -66,33 +66,33 @@ def summed_weights(model: ArrayModel, codes: Array, digital: Array) -> Array:
     return np.einsum("bc,bce->be", digital, model.applied(codes))
 
 
-def powers_of(measurer: Measurer, readings: Readings, codes: Array, digital: Array) -> Powers:
-    weights = summed_weights(measurer.model.rx, codes, digital)
-    scale = 10 ** (-measurer.front.tuning.gain_db / 10) / (np.sum(np.abs(weights) ** 2, axis=1, keepdims=True) + 1e-30)
+def powers_of(turn: Turn, readings: Readings, codes: Array, digital: Array) -> Powers:
+    weights = summed_weights(turn.model.rx, codes, digital)
+    scale = 10 ** (-turn.front.tuning.gain_db / 10) / (np.sum(np.abs(weights) ** 2, axis=1, keepdims=True) + 1e-30)
     total = np.abs(np.einsum("bc,bcu->bu", digital, readings.first_values)) ** 2 * scale
     noise = np.sum(np.abs(digital) ** 2 * readings.first_noise, axis=1, keepdims=True) * scale
     return Powers(total, np.broadcast_to(noise, total.shape))
 
 
-def read_beams(measurer: Measurer, beams: Beams) -> Powers:
-    return powers_of(measurer, measurer.sound(beams.codes), beams.codes, beams.digital[:, 0])
+def read_beams(turn: Turn, beams: Beams) -> Powers:
+    return powers_of(turn, turn.sound(beams.codes), beams.codes, beams.digital[:, 0])
 
 
-def one_element(measurer: Measurer) -> Array:
+def one_element(turn: Turn) -> Array:
     """Return each user's mean power in one element, by switching on one at a time."""
-    model, array = measurer.model.rx, measurer.model.rx.array
+    model, array = turn.model.rx, turn.model.rx.array
     elements = np.linspace(0, array.elements - 1, min(array.elements, _MOST_ELEMENTS_READ)).round().astype(int)
     digital = np.eye(array.chains)[array.connected.argmax(axis=0)[elements]]
     codes = combiners(model, digital[..., None] * np.eye(array.elements)[elements, None] + 0j).codes
-    return powers_of(measurer, measurer.sound(codes), codes, digital).averaged()
+    return powers_of(turn, turn.sound(codes), codes, digital).averaged()
 
 
-def flags_of(measurer: Measurer, user: int) -> tuple[str, ...]:
+def flags_of(turn: Turn, user: int) -> tuple[str, ...]:
     """Return the flags of the latest read."""
     raised = {
-        Flag.NO_SIGNAL: measurer.snr[user] < AUDIBLE_SNR,
-        Flag.CLIPPED: clips(measurer.captures[-1], measurer.model.receiver.adc_bits),
-        Flag.UNCALIBRATED: not measurer.model.rx.calibrated,
+        Flag.NO_SIGNAL: turn.found.snr[user] < AUDIBLE_SNR,
+        Flag.CLIPPED: clips(turn.captures[-1], turn.model.receiver.adc_bits),
+        Flag.UNCALIBRATED: not turn.model.rx.calibrated,
     }
     return tuple(flag for flag, is_raised in raised.items() if is_raised)
 
@@ -157,21 +157,21 @@ def _weights_toward(model: ArrayModel, angle_deg: float, nulls_deg: Sequence[flo
     return _nulled(weights, model.aperture.vectors(np.sin(np.radians(nulls_deg))))
 
 
-def _responses(controller: Controller, model: ArrayModel, angles_deg: Sequence[float | None]) -> list[Array | None]:
+def _responses(run: Run, model: ArrayModel, angles_deg: Sequence[float | None]) -> list[Array | None]:
     """Return how the elements hear each source, echoes and all. Where that cannot be fitted, a plane wave stands in."""
     count = _CAPTURES_AN_ELEMENT * model.array.elements if model.array.elements <= _MOST_ELEMENTS_FITTED else 0
     states = random_states(model, count, np.random.default_rng(0))
-    heard = {measurer: measurer.sound(states).first_values for measurer in controller.measurers if count}
+    heard = {turn: turn.sound(states).first_values for turn in run.turns if count}
     responses: list[Array | None] = []
     for user, angle_deg in enumerate(angles_deg):
-        measurer, place = controller.measurer_of(user)
-        fit = fit_response(model.applied(states), heard[measurer][..., place], False) if count else None
+        turn, place = run.turn_of(user)
+        fit = fit_response(model.applied(states), heard[turn][..., place], False) if count else None
         if angle_deg is None:
             responses.append(None)
         elif fit and fit.unexplained < _WORST_FIT * fit.power:
             responses.append(fit.response / np.sqrt(fit.power))
         else:
-            responses.append(measurer.model.rx.aperture.vectors(np.sin(np.radians([angle_deg])))[0])
+            responses.append(turn.model.rx.aperture.vectors(np.sin(np.radians([angle_deg])))[0])
     return responses
 
 
@@ -180,7 +180,7 @@ class HeldBeam:
 
     def __init__(
         self,
-        controller: Controller,
+        run: Run,
         angle_deg: float | None,
         nulls_deg: Sequence[float] = (),
         taper: Taper | None = None,
@@ -188,24 +188,24 @@ class HeldBeam:
         null_others: bool = True,
     ) -> None:
         """With no angle it aims at the user's source, and may null the other users'."""
-        self._controller, self._user, self._nulls_deg = controller, user, tuple(nulls_deg)
-        self._measurer, _ = controller.measurer_of(user)
-        check_summable(self._measurer)
-        self._model = model = self._measurer.model.rx
+        self._run, self._user, self._nulls_deg = run, user, tuple(nulls_deg)
+        self._turn, _ = run.turn_of(user)
+        check_summable(self._turn)
+        self._model = model = self._turn.model.rx
         _check_beam(model, angle_deg, nulls_deg, taper)
-        self._angles_deg: list[float | None] = [None] * controller.users
+        self._angles_deg: list[float | None] = [None] * run.users
         self._fix_flags: tuple[str, ...] = ()
         if angle_deg is None:
             self._angle_deg, weights = self._aim(taper or "uniform", null_others)
         else:
             self._angle_deg, weights = angle_deg, _weights_toward(model, angle_deg, nulls_deg, taper)
         self._beams = single_beams(model, np.tile(weights, (_CAPTURES, 1)))
-        self._alone = self._by_user([one_element(measurer) for measurer in controller.measurers])
+        self._alone = self._by_user([one_element(turn) for turn in run.turns])
 
     def _aim(self, taper: Taper, null_others: bool) -> tuple[float, Array]:
-        model, users = self._model, self._controller.measure().fix.users
+        model, users = self._model, self._run.measure().fix.users
         self._angles_deg, self._fix_flags = [user.aoa_deg for user in users], users[self._user].flags
-        responses = _responses(self._controller, model, self._angles_deg)
+        responses = _responses(self._run, model, self._angles_deg)
         wanted, angle_deg = responses.pop(self._user), self._angles_deg[self._user]
         if wanted is None or angle_deg is None:
             raise NoSignalError("the source is not heard, so there is nothing to aim at. Run testbed scan.")
@@ -225,16 +225,16 @@ class HeldBeam:
         return angle_deg, _nulled(np.exp(-1j * np.angle(wanted)) * amplitudes, np.array(nulls))
 
     def _by_user(self, by_turn: Sequence[Array]) -> Array:
-        places = (self._controller.measurer_of(user) for user in range(self._controller.users))
-        return np.array([by_turn[self._controller.measurers.index(measurer)][place] for measurer, place in places])
+        places = (self._run.turn_of(user) for user in range(self._run.users))
+        return np.array([by_turn[self._run.turns.index(turn)][place] for turn, place in places])
 
     def read(self) -> Beam:
-        controller, user, beams = self._controller, self._user, self._beams
-        powers = [read_beams(measurer, beams) for measurer in controller.measurers]
+        run, user, beams = self._run, self._user, self._beams
+        powers = [read_beams(turn, beams) for turn in run.turns]
         levels = self._by_user([each.averaged() for each in powers])
         noise = self._by_user([each.noise.mean(axis=0) for each in powers])[user]
-        frequencies_hz = self._by_user([measurer.frequencies_hz for measurer in controller.measurers])
-        gains, others = levels / self._alone, [other for other in range(controller.users) if other != user]
+        frequencies_hz = self._by_user([turn.front.frequencies_hz for turn in run.turns])
+        gains, others = levels / self._alone, [other for other in range(run.users) if other != user]
         return Beam(
             angle_deg=self._angle_deg,
             aoa_deg=self._angles_deg[user],
@@ -252,9 +252,9 @@ class HeldBeam:
                 )
                 for other in others
             ),
-            flags=tuple(dict.fromkeys((*flags_of(*controller.measurer_of(user)), *self._fix_flags))),
-            bench=self._measurer.model.name,
-            simulated=self._measurer.model.receiver.simulated,
+            flags=tuple(dict.fromkeys((*flags_of(*run.turn_of(user)), *self._fix_flags))),
+            bench=self._turn.model.name,
+            simulated=self._turn.model.receiver.simulated,
             weights=summed_weights(self._model, beams.codes, beams.digital[:, 0])[0],
             model=self._model,
         )
@@ -273,5 +273,5 @@ def holding(
     """Open the bench and yield its beam. A beam that aims by itself also listens for sources that are not listed."""
     rx = stated_model(bench, experiment).rx  # so that a beam that cannot be made is refused before any radio is touched
     _check_beam(rx, angle_deg, nulls_deg, taper)
-    with Controller(bench, experiment, with_unlisted=angle_deg is None) as controller:
-        yield HeldBeam(controller, angle_deg, nulls_deg, taper, user, null_others)
+    with Run(bench, experiment, with_unlisted=angle_deg is None) as run:
+        yield HeldBeam(run, angle_deg, nulls_deg, taper, user, null_others)

@@ -16,7 +16,7 @@ from phaser_testbed.formats.folders import SurveyFolder, SurveyPoint, check_outp
 from phaser_testbed.formats.response_file import ResponseConditions, write_response
 from phaser_testbed.run.bench_model import calibration_of, calibration_path, receiver_conditions, stated_model
 from phaser_testbed.run.frontend import random_states, sound
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.run import Run
 from phaser_testbed.tools.positioning import Positioner, View, WatchedBench, contradiction, send
 
 _MAX_ANGLES = 4096
@@ -24,15 +24,15 @@ _MAX_REPEAT = 10_000
 _CAPTURES_AN_ELEMENT = 8
 
 
-def _response(controller: Controller, angle_deg: float) -> list[list[float]]:
+def _response(run: Run, angle_deg: float) -> list[list[float]]:
     """Return the elements' response, after calibration, as real and imaginary parts."""
-    bench_model = controller.model
+    bench_model = run.model
     states = random_states(
         bench_model.rx, _CAPTURES_AN_ELEMENT * bench_model.rx.array.elements, np.random.default_rng(0)
     )
-    heard, _ = sound(controller.front, states)
+    heard, _ = sound(run.front, states)
     fit = fit_response(bench_model.rx.applied(states), heard, False)
-    controller.radios.verify()
+    run.radios.verify()
     if fit.unexplained > fit.power / 4:
         raise NoSignalError(
             f"the source is too weak at {angle_deg:g} degrees to measure a response. Move it nearer, and resume."
@@ -41,10 +41,10 @@ def _response(controller: Controller, angle_deg: float) -> list[list[float]]:
     return [[value.real, value.imag] for value in response.tolist()]
 
 
-def _point(controller: Controller, angle_deg: float, repeat: int, with_response: bool) -> SurveyPoint:
-    fixes = [controller.measure(angle_deg).fix.as_dict() for _ in range(repeat)]
-    conditions = receiver_conditions(controller.model).model_dump(mode="json", exclude_none=True)
-    return SurveyPoint(angle_deg, fixes, _response(controller, angle_deg) if with_response else None, conditions)
+def _point(run: Run, angle_deg: float, repeat: int, with_response: bool) -> SurveyPoint:
+    fixes = [run.measure(angle_deg).fix.as_dict() for _ in range(repeat)]
+    conditions = receiver_conditions(run.model).model_dump(mode="json", exclude_none=True)
+    return SurveyPoint(angle_deg, fixes, _response(run, angle_deg) if with_response else None, conditions)
 
 
 def _save_response(path: Path, folder: SurveyFolder, bench: Bench, experiment: Experiment) -> None:
@@ -107,8 +107,8 @@ def run_survey(
                 if watched is None:
                     watched = stack.enter_context(WatchedBench(bench, experiment, partial(move, angle_deg=angle_deg)))
                 else:
-                    move(watched.controller.radios, angle_deg)
-                take = partial(_point, watched.controller, angle_deg, repeat, response is not None)
+                    move(watched.run.radios, angle_deg)
+                take = partial(_point, watched.run, angle_deg, repeat, response is not None)
                 point = watched.at_rest(angle_deg, take)
                 folder.add(index, point)
             yield point

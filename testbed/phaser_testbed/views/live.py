@@ -148,7 +148,7 @@ class LiveState:
         except NoSignalError as error:
             self._report(str(error))
             return self._scan()
-        self._simulated = self._run.controller.radios.simulation is not None
+        self._simulated = self._run.radios.simulation is not None
         if self._held_deg is not None:
             self._place(self._held_deg)
         if self._steering is not None:
@@ -170,12 +170,12 @@ class LiveState:
 
     def _pattern(self, taper: str) -> None:
         self._fault, self._shown["busy"] = "", "Measuring the pattern"
-        self._shown["pattern"] = live_curves.pattern_curves(measure_pattern(self._running().controller, taper=taper))
+        self._shown["pattern"] = live_curves.pattern_curves(measure_pattern(self._running(), taper=taper))
 
     def _steer(self, asked: _Steering | None) -> None:
         self._steering = self._beam = self._shown["beam"] = None
         if asked is not None and self._run is not None:
-            self._beam = HeldBeam(self._run.controller, asked.angle_deg, asked.nulls_deg, asked.taper)
+            self._beam = HeldBeam(self._run, asked.angle_deg, asked.nulls_deg, asked.taper)
             self._fault = ""
         self._steering = asked  # on a stopped bench, it is held from the next start
 
@@ -189,7 +189,7 @@ class LiveState:
         kept = self._first.model_dump(include={"field_of_view_deg", "departure_field_of_view_deg", "seed", "max_paths"})
         experiment = self._first if scheme == self._first.scheme else FullExperiment(scheme=scheme, **kept)
         if self._run is not None:
-            self._run.controller.change(experiment)
+            self._run.change(experiment)
             self._record(self._run.recorder is not None)  # a recording holds one experiment
         self._experiment, self._fault = experiment, ""
 
@@ -199,7 +199,7 @@ class LiveState:
 
     def _place(self, angle_deg: float) -> None:
         self._held_deg = angle_deg
-        if self._run is not None and (simulation := self._run.controller.radios.simulation):
+        if self._run is not None and (simulation := self._run.radios.simulation):
             simulation.place(angle_deg)
 
     def _measure(self) -> None:

@@ -32,7 +32,7 @@ from phaser_testbed.formats.writing import write_atomically
 from phaser_testbed.run.bench_model import stated_model
 from phaser_testbed.run.frontend import Frontend, held_slots, random_states, sound
 from phaser_testbed.run.preparation import Preparation, prepare
-from phaser_testbed.run.radios import describe, open_radios
+from phaser_testbed.run.radios import describe
 from phaser_testbed.run.sources import take_turns
 from phaser_testbed.tools.calibrate import measure_gains
 
@@ -84,11 +84,11 @@ def _opened(bench: Bench, gain_db: float | None = None) -> Iterator[_Open]:
     """Yield the first turn of the bench, prepared, with no calibration."""
     described = describe(bench)
     rx = stated_model(bench, Experiment(), False, described).rx
-    with closing(Frontend(open_radios(bench))) as whole:
-        turn = take_turns(whole, bench, described, rx)[0]
-        stated = turn.stated(Experiment(), calibrated=False)
-        found = prepare(turn.front, stated, gain_db)
-        yield _Open(turn.front, found, found.applied_to(stated))
+    with closing(Frontend.open(bench, described)) as whole:
+        front = take_turns(whole, rx)[0]
+        stated = front.stated(Experiment(), calibrated=False)
+        found = prepare(front, stated, gain_db)
+        yield _Open(front, found, found.applied_to(stated))
 
 
 def _db(ratio: float | Array) -> float:

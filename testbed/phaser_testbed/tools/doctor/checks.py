@@ -16,10 +16,10 @@ from phaser_testbed.core.readings import ChannelStep
 from phaser_testbed.estimation.element_fit import fit_response
 from phaser_testbed.run.bench_model import assess, calibrated_gain_db, calibration_of, stated_model
 from phaser_testbed.run.checks import COMES_AND_GOES, can_check, check_channels, describe_step
-from phaser_testbed.run.frontend import Frontend, describe_neighbours, random_states, sound
+from phaser_testbed.run.frontend import Frontend, random_states, sound
 from phaser_testbed.run.preparation import AUDIBLE_SNR, prepare
-from phaser_testbed.run.radios import describe, open_radios
-from phaser_testbed.run.sources import Turn, take_turns
+from phaser_testbed.run.radios import describe
+from phaser_testbed.run.sources import take_turns
 from phaser_testbed.tools.calibrate import DEAD_DB, weak_elements
 
 # Shares of a response that one direction leaves unexplained. An ordinary room's echoes leave a tenth.
@@ -43,9 +43,9 @@ def on_air(bench: Bench) -> Iterator[Finding]:
     try:
         described = describe(bench)
         stated = stated_model(bench, Experiment(), described=described)
-        with closing(Frontend(open_radios(bench))) as front:
+        with closing(Frontend.open(bench, described)) as front:
             yield Finding("bring-up", "ok", ", ".join(f"{key} {value}" for key, value in front.info.details.items()))
-            for turn in take_turns(front, bench, described, stated.rx):
+            for turn in take_turns(front, stated.rx):
                 yield from _over_the_air(turn)
     except HardwareError as error:
         check = {NoSignalError: "source", BenchBusy: "in use"}.get(type(error), "bring-up")
@@ -61,10 +61,10 @@ def _hazards(bench: Bench) -> list[Finding]:
     return [Finding.of_failure("amplifier bias", hazard) for hazard in found]
 
 
-def _over_the_air(turn: Turn) -> Iterator[Finding]:
-    front, bench, stated = turn.front, turn.bench, turn.stated(Experiment())
+def _over_the_air(front: Frontend) -> Iterator[Finding]:
+    bench, stated = front.bench, front.stated(Experiment())
     prepared = prepare(front, stated, calibrated_gain_db(bench))
-    for place, snr in zip(turn.places or count(), prepared.snr, strict=False):
+    for place, snr in zip(front.places or count(), prepared.snr, strict=False):
         user = place + 1
         if snr < AUDIBLE_SNR:
             remedy = prepared.silence or "Power it and face it at the array."
@@ -76,7 +76,7 @@ def _over_the_air(turn: Turn) -> Iterator[Finding]:
             "ok",
             f"{10 * np.log10(snr):.0f} dB above the noise, near {prepared.frequency_hz / 1e9:.4f} GHz",
         )
-    for sentence in describe_neighbours(front):
+    for sentence in front.new_neighbours():
         yield Finding.of_warning("neighbour", sentence)
     if front.patient:
         yield Finding.of_warning("steadiness", COMES_AND_GOES)

@@ -17,8 +17,9 @@ from phaser_testbed.core.fix import UserEstimate
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.core.slots import Role, Slots, roles_of
 from phaser_testbed.estimation.estimates import Sines
-from phaser_testbed.run.loop import Measurer, most_slots
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.inputs import most_slots
+from phaser_testbed.run.loop import Turn
+from phaser_testbed.run.run import Run
 from phaser_testbed.schemes.scheme import Impossible
 from phaser_testbed.tools.study.scoring import (
     Known,
@@ -46,14 +47,14 @@ def _with_noise(model: BenchModel, variance: float, rng: np.random.Generator, cl
     return replace(clean, values=values, noise=clean.noise + variance * np.vecdot(w, w).real)
 
 
-def _users_of(measurer: Measurer) -> Sequence[int]:
-    """Return which of the bench's users share this measurer's captures."""
-    return measurer.model.places or range(len(measurer.model.users))
+def _users_of(turn: Turn) -> Sequence[int]:
+    """Return which of the bench's users share this turn's captures."""
+    return turn.model.places or range(len(turn.model.users))
 
 
-def _steered(measurer: Measurer, aims: dict[int, Sines]) -> tuple[Array, Array]:
-    """Return what beams at those users hear of the measurer's own users, and the beams' weights."""
-    bench, array = measurer.model, measurer.model.rx.array
+def _steered(turn: Turn, aims: dict[int, Sines]) -> tuple[Array, Array]:
+    """Return what beams at those users hear of the turn's own users, and the beams' weights."""
+    bench, array = turn.model, turn.model.rx.array
     forming = chains_of(array, len(aims))
     waves = bench.rx.aperture.vectors(np.concatenate([aim.arrival for aim in aims.values()]))
     wanted = forming.T @ waves.conj() * array.connected
@@ -62,7 +63,7 @@ def _steered(measurer: Measurer, aims: dict[int, Sines]) -> tuple[Array, Array]:
     digital = forming * np.vecdot(applied, wanted) / (np.vecdot(applied, applied).real + 1e-100)
 
     # A switch forms no beam, so its antennas are read in turn and added afterwards.
-    mine = {place: aims[user] for place, user in enumerate(_users_of(measurer)) if user in aims}
+    mine = {place: aims[user] for place, user in enumerate(_users_of(turn)) if user in aims}
     departing = {place: aim.departure for place, aim in mine.items() if bench.shows_departure(place)}
     count = max((bench.users[place].array.elements for place in departing if bench.users[place].switched), default=1)
     tx, sums = [], np.zeros((count, len(bench.users)), complex)
@@ -84,23 +85,23 @@ def _steered(measurer: Measurer, aims: dict[int, Sines]) -> tuple[Array, Array]:
         roles_of(bench.rx, rx[0], Role.PILOT),
         np.ones(sums.shape, bool),
     )
-    return np.einsum("bc,scu,su->bu", digital, measurer.sound_slots(slots).first_values, sums), digital @ applied
+    return np.einsum("bc,scu,su->bu", digital, turn.sound_slots(slots).first_values, sums), digital @ applied
 
 
-def _link(controller: Controller, aims: dict[int, Sines]) -> Link:
+def _link(run: Run, aims: dict[int, Sines]) -> Link:
     """Steer at some users, and read the effective channel."""
-    effective = np.zeros((len(aims), controller.users), complex)
-    for measurer in controller.measurers:
-        if aims.keys() & set(_users_of(measurer)):
-            effective[:, _users_of(measurer)], combiners = _steered(measurer, aims)
+    effective = np.zeros((len(aims), run.users), complex)
+    for turn in run.turns:
+        if aims.keys() & set(_users_of(turn)):
+            effective[:, _users_of(turn)], combiners = _steered(turn, aims)
     return Link(effective[None, :, list(aims)], combiners[None])
 
 
 class _Reference:
     """A long reading of every user through random beams, which together cover every pair of elements."""
 
-    def __init__(self, controller: Controller) -> None:
-        solved = controller.measure_in_place()
+    def __init__(self, run: Run) -> None:
+        solved = run.measure_in_place()
         self.users: Sequence[UserEstimate] = solved.fix.users
         readings = [turn.readings.of_user(turn.model, place) for turn, place in solved.users]
         if silent := [number for number, user in enumerate(self.users, 1) if user.aoa_deg is None]:
@@ -127,9 +128,9 @@ def states_its_snr(bench: Bench) -> bool:
 class MeasuredTrials:
     """One round of trials on an open bench."""
 
-    def __init__(self, controller: Controller, rng: np.random.Generator) -> None:
-        self._controller, self._rng, self.reference = controller, rng, _Reference(controller)
-        bench = controller.bench
+    def __init__(self, run: Run, rng: np.random.Generator) -> None:
+        self._run, self._rng, self.reference = run, rng, _Reference(run)
+        bench = run.bench
         self.snr_db = bench.scene.snr_db if states_its_snr(bench) else float(self.reference.snr_db.mean())
 
     def _noise_growth(self, point: Point) -> float:
@@ -143,10 +144,10 @@ class MeasuredTrials:
 
     def begin(self, angle_deg: float | None) -> list[Sines]:
         """Begin the next trial, and return where each user is."""
-        controller, reference = self._controller, self.reference
-        truths = [*controller.next_truths(angle_deg), *[Truth(None, None)] * controller.users]
-        directions = [reference.direction(user, truths[user]) for user in range(controller.users)]
-        self._best_levels = levels_at(partial(_link, controller), directions)
+        run, reference = self._run, self.reference
+        truths = [*run.next_truths(angle_deg), *[Truth(None, None)] * run.users]
+        directions = [reference.direction(user, truths[user]) for user in range(run.users)]
+        self._best_levels = levels_at(partial(_link, run), directions)
         self._known = [
             Known(direction, reference.gain[[user]], reference.noise[[user]], self._rng.random((1, 2)))
             for user, direction in enumerate(directions)
@@ -155,21 +156,21 @@ class MeasuredTrials:
 
     def score(self, point: Point) -> Array:
         """Take one fix of the point, steer at what it finds, and return the (1, users) scores."""
-        controller, growth = self._controller, self._noise_growth(point)
-        scores, aims, captures = blank_scores((1, controller.users)), {}, 0
-        for measurer in controller.measurers:
-            users, (model, scheme) = _users_of(measurer), measurer.prepared(point.experiment)
+        run, growth = self._run, self._noise_growth(point)
+        scores, aims, captures = blank_scores((1, run.users)), {}, 0
+        for turn in run.turns:
+            users, (model, scheme) = _users_of(turn), turn.prepared(point.experiment)
             added = (growth - 1) * self.reference.noise[users[0]]
-            seen, taken = measurer.observe(scheme, partial(_with_noise, model, added, self._rng))
-            method = Method(replace(model, coherences=measurer.model.coherences), point.experiment, scheme.estimator)
+            seen, taken = turn.trial(scheme, partial(_with_noise, model, added, self._rng))
+            method = Method(replace(model, coherences=turn.model.coherences), point.experiment, scheme.estimator)
             for place, user in enumerate(users):
                 known = self._known[user]._replace(noise=growth * self._known[user].noise)
                 aims[user] = score_angles(method, seen, place, known, scores[:, user])
             captures += taken
         scores["captures"] = captures
-        steer, noise = partial(_link, controller), growth * float(self.reference.noise.mean())
+        steer, noise = partial(_link, run), growth * float(self.reference.noise.mean())
         in_order = [aims[user] for user in sorted(aims)]
-        score_beams(steer, in_order, self._best_levels, controller.model.rx.array.chains, noise, scores)
+        score_beams(steer, in_order, self._best_levels, run.model.rx.array.chains, noise, scores)
         return scores
 
 

@@ -15,8 +15,8 @@ from phaser_drivers.errors import InputError
 from phaser_drivers.radio import Radios
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.formats.folders import STUDY, STUDY_PARTS, StudyResults, claim_folder
-from phaser_testbed.run.loop import check_samples
-from phaser_testbed.run.run import Controller
+from phaser_testbed.run.inputs import check_samples
+from phaser_testbed.run.run import Run
 from phaser_testbed.schemes.scheme import Impossible
 from phaser_testbed.tools.positioning import Positioner, WatchedBench, send
 from phaser_testbed.tools.study.measured_trials import MeasuredTrials, reference_experiment
@@ -103,26 +103,26 @@ class BenchRun:
         runnable, at_deg = next(point for point in self.points if point.scheme), self._rounds[left[0]][0]
         rounds = {}
         with WatchedBench(self.bench, reference_experiment(runnable), partial(position, angle_deg=at_deg)) as watched:
-            controller = watched.controller
-            self._pass_finished_rounds(controller, left[0])
+            run = watched.run
+            self._pass_finished_rounds(run, left[0])
             for index in left:
-                angle_deg, take = self._rounds[index][0], partial(self._round, controller, index, advance)
+                angle_deg, take = self._rounds[index][0], partial(self._round, run, index, advance)
                 if angle_deg != at_deg:
-                    position(controller.radios, at_deg := angle_deg)
+                    position(run.radios, at_deg := angle_deg)
                 rounds[index] = take() if angle_deg is None else watched.at_rest(angle_deg, take)
                 rounds[index].save(self._path(index))
         return rounds
 
-    def _pass_finished_rounds(self, controller: Controller, count: int) -> None:
+    def _pass_finished_rounds(self, run: Run, count: int) -> None:
         """A simulation starts again from its seed, and would repeat the channels and the noise of the first rounds."""
-        for _, trials in self._rounds[:count] if controller.radios.simulation else ():
+        for _, trials in self._rounds[:count] if run.radios.simulation else ():
             for _ in range(trials):
-                controller.next_truths()
-            controller.measurers[0].sound(controller.measurers[0].scheme.plan.rx.codes[:1])
+                run.next_truths()
+            run.turns[0].sound(run.turns[0].scheme.plan.rx.codes[:1])
 
-    def _round(self, controller: Controller, index: int, advance: Callable[[int], None]) -> Round:
+    def _round(self, run: Run, index: int, advance: Callable[[int], None]) -> Round:
         (angle_deg, count), rng = self._rounds[index], np.random.default_rng([self._seed, index])
-        trials, scores = MeasuredTrials(controller, rng), blank_scores((len(self.points), count, controller.users))
+        trials, scores = MeasuredTrials(run, rng), blank_scores((len(self.points), count, run.users))
         skipped, directions = [point.skipped for point in self.points], []
         for trial in range(count):
             directions.append(trials.begin(angle_deg))
@@ -134,32 +134,32 @@ class BenchRun:
                     skipped[number] = str(reason)
             check_any_runs(self.points, skipped)
             advance(1)
-        controller.radios.verify()
+        run.radios.verify()
 
-        models = [controller.measurer_of(user) for user in range(controller.users)]
+        models = [run.turn_of(user) for user in range(run.users)]
         conditions = Conditions(
             skipped=skipped,
             snr_db=trials.snr_db,
             users_snr_db=trials.reference.snr_db.tolist(),
             truths_deg=np.degrees(np.arcsin(np.array(directions)[..., 0])).round(3).tolist(),
             sources=[
-                self._sources(controller, user, angle_deg, measurer.model.shows_departure(place))
-                for user, (measurer, place) in enumerate(models)
+                self._sources(run, user, angle_deg, turn.model.shows_departure(place))
+                for user, (turn, place) in enumerate(models)
             ],
-            coherences=[measurer.model.coherences[place] for measurer, place in models],
+            coherences=[turn.model.coherences[place] for turn, place in models],
             flags=sorted({flag for user in trials.reference.users for flag in user.flags}),
-            calibrated=controller.model.rx.calibrated,
-            radio=controller.model.receiver.kind,
-            frequency_hz=controller.model.frequency_hz,
+            calibrated=run.model.rx.calibrated,
+            radio=run.model.receiver.kind,
+            frequency_hz=run.model.frequency_hz,
             reference_deg=[user.aoa_deg or 0 for user in trials.reference.users],
         )
         return Round(scores, conditions)
 
     def _sources(
-        self, controller: Controller, user: int, angle_deg: float | None, departs: bool
+        self, run: Run, user: int, angle_deg: float | None, departs: bool
     ) -> tuple[TruthSource, TruthSource | None]:
         """Return where the truth of a user's arrival comes from, and that of its departure."""
-        entry, simulated = self.bench.transmitters[user], controller.radios.simulation is not None
+        entry, simulated = self.bench.transmitters[user], run.radios.simulation is not None
         otherwise: TruthSource = "simulated" if simulated else "reference"
         arrival = otherwise if entry.true_aoa_deg is None else "stated"
         if user == 0 and angle_deg is not None:
