@@ -7,6 +7,7 @@ import pytest
 
 from phaser_tables.formats import read_table
 from phaser_testbed import estimate, figures
+from phaser_testbed.tools.paper import paper_studies
 from support import ROOT, measure, save
 
 # Of a recording. The first release wrote none of them.
@@ -100,7 +101,7 @@ def test_a_version_2_study(testbed, here):
     shutil.copytree(ROOT / "tests/stored/version-2", here, dirs_exist_ok=True)
     (then,) = json.loads((here / "study/results.json").read_text())["results"]
     result = testbed("study", "study.yaml", "--out", "study", "--json")
-    assert result.lines[0].items() >= then.items() and "earlier release" not in result.err
+    assert result.lines[0].items() >= then.items() and "cannot be checked" not in result.err
 
 
 def test_a_version_2_recording_of_a_tone_and_a_modulated_source_in_turn():
@@ -133,3 +134,9 @@ def test_a_version_3_study(testbed, here, folder, options):
     content = part.read_bytes(), part.stat().st_mtime_ns
     assert testbed("study", "study.yaml", "--out", folder, "--json", *options).lines[0].items() >= then[0].items()
     assert (part.read_bytes(), part.stat().st_mtime_ns) == content
+
+
+def test_a_paper_folder_of_version_2_has_the_random_matrix_in_all_its_studies(here):
+    shutil.copytree(ROOT / "tests/stored/version-2/ia", here / "p/snr-rayleigh")
+    methods = [each for _, spec in paper_studies(2, here / "p") for each in spec.methods if each.scheme == "ia"]
+    assert len(methods) == 8 and {each.unitary for each in methods} == {"random"}

@@ -164,3 +164,29 @@ def test_what_needs_a_bench_says_so(testbed):
     assert testbed("paper", "--bench", ROOT / "examples/firmware/board-4x8.yaml", "--out", "p").refused(
         "only describes"
     )
+
+
+def test_single_elements_are_skipped_where_only_levels_are_read():
+    czo, ia = study({"methods": [CZO, IA], "trials": 2}, bench={"coherence": "power"})
+    assert "single elements" in czo["skipped"] and ia["skipped"] is None
+
+
+@pytest.mark.long
+def test_a_weak_bench_says_which_figures_it_cannot_give(testbed, here):
+    result = testbed(
+        "paper", "--bench", save("b.yaml", {"scene": {"snr_db": 3}}), "--trials", 2, "--out", "p", "--workers", 1
+    )
+    assert result.status == 0 and "Figures 7 and 8 are left out" in result.err
+    assert sorted(path.name[:4] for path in here.glob("p/fig*")) == ["fig5", "fig6"]
+    assert testbed("report", "p/measured", "--out", "r.html").refused("given as --out")
+
+
+@pytest.mark.long
+def test_a_study_resumes_on_a_calibrated_emulator_that_was_started_again(libiio, start, testbed):
+    rows = []
+    for _ in range(2):
+        emulator = start("emulate", "--calibrated")
+        assert "Wrote" in emulator.stdout.readline()
+        rows.append(testbed("study", save("s.yaml", BRIEF), "--bench", "emulated.yaml", "--out", "out", "--json").lines)
+        emulator.kill()
+    assert len(rows[0]) == 2 and rows[0] == rows[1]

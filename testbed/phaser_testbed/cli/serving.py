@@ -80,7 +80,9 @@ def _calibrate_emulated(world: "World", keys: dict[str, Any], out: Path) -> None
             if number:
                 emulator.scene.turn(number - 1, 0)
             check_output(path := out.with_name(f"{out.stem}-calibration{number or ''}.yaml"), kind="calibration")
-            measure_calibration(bench_from(copy), [0], None, emulator.place, number or None).save(path)
+            found = measure_calibration(bench_from(copy), [0], None, emulator.place, number or None)
+            if not found.is_saved_at(path):  # a new date alone would keep a study from resuming
+                found.save(path)
             entry["calibration"], named["calibration"] = str(path), path.name
 
 

@@ -146,6 +146,8 @@ def _measured_paper(
     print_study([row for row in rows if row["snr_db"] == shown_db])
     for remark in (*results["snr"].notes[1:], *remarks_on(rows)):
         say(remark)
+    if not results["slots"].predicted:
+        say(f"Figures 7 and 8 are left out, since they need {HEADLINE_SNR_DB} dB of SNR. Move the source nearer.")
 
 
 def paper(

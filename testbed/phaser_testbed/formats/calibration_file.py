@@ -86,6 +86,13 @@ class Calibration(Conditions):
         corrections = [(each.gain_db, each.phase_deg) for each in (*self.elements, *self.channels)]
         return hashlib.sha256(repr((corrections, self.phase_sign)).encode()).hexdigest()[:12]
 
+    def is_saved_at(self, path: Path) -> bool:
+        """Return whether that file holds this calibration, made on whatever date."""
+        try:
+            return read_calibration(path).model_dump(exclude={"date"}) == self.model_dump(exclude={"date"})
+        except InputError:
+            return False
+
     @property
     def simulated(self) -> bool:
         """The first release wrote `measured` for the simulator's too. Of measured receivers, only those have no IF."""

@@ -59,14 +59,16 @@ def claim_folder(path: Path, about: dict[str, Any], kind: str, work: str) -> Non
     old_study = path.name == STUDY and earlier["format_version"] == 1
     unchecked = {"format_version", "bench"} if old_study else {"format_version"}
     if different := [key for key in earlier | about if about.get(key) != earlier.get(key) and key not in unchecked]:
+        bench = " A bench includes the files that it names, such as its calibration." * ("bench" in different)
         raise InputError(
-            f"{path.parent}: holds another {kind}, which differs in {', '.join(different)}. "
+            f"{path.parent}: holds another {kind}, which differs in {', '.join(different)}.{bench} "
             f"Choose another --out, or ask for the same {kind} to resume it."
         )
-    if old_study:
+    if path.name == STUDY and earlier["format_version"] < _VERSIONS[STUDY]:
         _log.warning(
-            "%s was begun by an earlier release. Its finished trials are kept, as that release estimated them, and "
-            "its bench cannot be checked. To work them out again, choose another --out.", path.parent,
+            "%s was begun by an earlier release. Its finished trials are kept, as that release estimated them%s. "
+            "To work them out again, choose another --out.",
+            path.parent, ", and its bench cannot be checked" * old_study,
         )  # fmt: skip
     if path.name == STUDY and earlier["format_version"] < 3 and any(m.get("scheme") == "ia" for m in about["methods"]):
         _log.warning(

@@ -153,7 +153,7 @@ class Recording:
             if (path / SURVEY).exists():
                 advice = "It is a survey: use testbed report."
             if (path / STUDY).exists():
-                advice = "It is a study: see its results.png and results.csv."
+                advice = "It is a study: use testbed report, or see its results.csv."
             raise InputError(f"{path}: is not a recording. {advice}")
         if self._files.is_foreign:
             raise InputError(f"{path}: comes from another program, and lists no beams. Only testbed estimate reads it.")

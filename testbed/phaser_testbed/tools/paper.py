@@ -38,12 +38,14 @@ Results = dict[str, list[Row]]
 
 
 def paper_studies(trials: int, folder: Path) -> Iterator[tuple[str, Study]]:
-    """In a folder that an earlier release began, IA is the random one, and the studies stay as they were."""
-    random = [] if any(began_earlier(folder / f"snr-{gain}") for gain in GAINS) else [_IA_RANDOM]
+    """In a folder that an earlier release began, IA is the random one throughout, and has no second row."""
+    is_old = any(began_earlier(folder / f"{name}-{gain}") for name in ("snr", "slots") for gain in GAINS)
+    budgeted = [each | {"unitary": "random"} if is_old and each["scheme"] == "ia" else each for each in _BUDGETED]
+    random = [] if is_old else [_IA_RANDOM]
     for gain in GAINS:
         for name, methods, axes in (
-            ("snr", _BUDGETED + _OTHERS + random, {"snr_db": _SNRS_DB}),
-            ("slots", _BUDGETED + random, {"snr_db": [HEADLINE_SNR_DB], "slots": [16, 36, 64, 100, 144]}),
+            ("snr", budgeted + _OTHERS + random, {"snr_db": _SNRS_DB}),
+            ("slots", budgeted + random, {"snr_db": [HEADLINE_SNR_DB], "slots": [16, 36, 64, 100, 144]}),
         ):
             yield f"{name}-{gain}", _study(methods, trials, los_gain=gain, **axes)
 

@@ -158,7 +158,10 @@ def _studies_in(path: Path) -> dict[str, Path]:
         return {"comparison": folder}
     found = {each.parent.name: each.parent for each in sorted(folder.glob(f"*/{RESULTS}"), reverse=True)}
     if not found and any([*folder.glob(STUDY), *folder.glob(f"*/{STUDY}")]):
-        raise InputError(f"{folder}: this study is not finished. Run its command again, with the same --out.")
+        raise InputError(
+            f"{folder}: holds trials but no results. Name the folder that was given as --out. If this is it, the study "
+            "is not finished: run its command again."
+        )
     return found
 
 

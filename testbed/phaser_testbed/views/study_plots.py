@@ -79,10 +79,10 @@ def draw(panel: Axes, rows: Sequence[Row], quantity: str, predicted: Sequence[Ro
     is_loss = quantity == "gain_loss_db"
 
     def curve(mine: Sequence[Row], index: int) -> Array:
-        points = [
-            [row[axis] if axis else index, *(row[quantity + end] for end in ("", "_low", "_high"))] for row in mine
-        ]
-        return np.array(sorted(points, key=lambda point: point[0]), float).T
+        """Budgets that a method rounds to the same cost are drawn once."""
+        figures = (quantity, f"{quantity}_low", f"{quantity}_high")
+        points = {row[axis] if axis else index: [row[key] for key in figures] for row in reversed(mine)}
+        return np.array([[x, *points[x]] for x in sorted(points)], float).T
 
     for index, (label, mine) in enumerate(series.items()):
         if not mine:
@@ -92,15 +92,15 @@ def draw(panel: Axes, rows: Sequence[Row], quantity: str, predicted: Sequence[Ro
         bars = np.nan_to_num([y - np.maximum(low, np.minimum(y / 5, y - _SMALL_LOSS_DB * is_loss)), high - y]).clip(0)
         panel.errorbar(x, y, bars, label=as_label(label), capsize=2, **style)
         if theirs := predictions.get(label):
-            marker = "o" if len(theirs) == 1 else None
+            x, y, *_ = curve(theirs, index)
             pale = {"color": style["color"], "linewidth": 5, "alpha": 0.25, "markersize": 11}
-            panel.plot(*curve(theirs, index)[:2], marker=marker, **pale)
+            panel.plot(x, y, marker="o" if len(x) == 1 else None, **pale)
 
     panel.set(xlabel=_AXES.get(axis, axis) if axis else "Method", ylabel=_QUANTITIES[quantity])
     values = [row[quantity] for mine in series.values() for row in mine]
     if quantity == "mean_error" and values and min(values) > 0:
         panel.set_yscale("log")
-    if is_loss:
+    if is_loss and max(values, default=0) > 10 * _SMALL_LOSS_DB:
         panel.set_yscale("symlog", linthresh=_SMALL_LOSS_DB)
         panel.yaxis.set_major_formatter("{x:g}")
     if axis in ("captures", "slots"):
@@ -263,9 +263,9 @@ def measured_figure(results: StudyResults, quantity: str) -> Figure:
 def save_bench_figures(
     by_snr: StudyResults, by_slots: StudyResults, users: int, folder: Path, image_format: str
 ) -> None:
-    """With one user, gain stands in for the paper's sum-rate."""
+    """With one user, gain stands in for the paper's sum-rate. A study of which nothing could run has no figures."""
     quantities = {"error": "mean_error", "gain": "gain_loss_db"} | ({"sum-rate": "sum_rate"} if users > 1 else {})
     for first, axis, results in ((5, "snr", by_snr), (7, "slots", by_slots)):
-        for name, quantity in quantities.items():
+        for name, quantity in quantities.items() if results.predicted else ():
             path = folder / f"fig{first + (name != 'error')}-{name}-against-{axis}.{image_format}"
             save_figure(measured_figure(results, quantity), path)

@@ -35,6 +35,7 @@ from phaser_testbed.tools.study.spec import Point
 
 _READINGS_A_PAIR = 8  # of a receive and a transmit element, in the reference
 _REFERENCE_SLOTS = (96, 512)
+_READINGS_OF_THE_TRUE_BEAM = 8  # every point of a trial is compared with it, and would share its noise
 _SNR_SLACK_DB = 1.0  # a bench that is this near to an SNR is taken to have it
 
 
@@ -147,7 +148,8 @@ class MeasuredTrials:
         run, reference = self._run, self.reference
         truths = [*run.next_truths(angle_deg), *[Truth(None, None)] * run.users]
         directions = [reference.direction(user, truths[user]) for user in range(run.users)]
-        self._best_levels = levels_at(partial(_link, run), directions)
+        levels = [levels_at(partial(_link, run), directions) for _ in range(_READINGS_OF_THE_TRUE_BEAM)]
+        self._best_levels = np.mean(levels, axis=0)
         self._known = [
             Known(direction, reference.gain[[user]], reference.noise[[user]], self._rng.random((1, 2)))
             for user, direction in enumerate(directions)

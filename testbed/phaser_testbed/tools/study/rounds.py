@@ -18,6 +18,7 @@ from phaser_testbed.core.bench import Coherence
 from phaser_testbed.core.fix import Flag
 from phaser_testbed.formats.folders import StudyResults
 from phaser_testbed.formats.foreign.arrays import write_arrays
+from phaser_testbed.run.progress import progress
 from phaser_testbed.run.radios import describe
 from phaser_testbed.tools.study.measured_trials import states_its_snr
 from phaser_testbed.tools.study.scoring import SCORE, Row, summarise
@@ -33,8 +34,8 @@ _TRUTHS: dict[TruthSource, str] = {
 }
 _KINDS = {"simulated": "simulated sample by sample", "emulated": "the emulator, through libiio", "real": "measured"}
 _DOUBTFUL_DEG = 5.0
-
-_TRIALS = 400
+_SIMULATED_FOR_EACH_MEASURED = 16  # trials, so that the prediction scatters a quarter as much
+_MOST_SIMULATED = 400
 
 
 class Conditions(BaseModel):
@@ -188,7 +189,8 @@ def _twin(study: Study, bench: Bench, rounds: Sequence[Round]) -> Study:
         )
         for method in study.methods
     )
-    return study.model_copy(update={"preset": twin, "methods": methods, "trials": _TRIALS})
+    trials = min(_SIMULATED_FOR_EACH_MEASURED * study.trials, _MOST_SIMULATED)
+    return study.model_copy(update={"preset": twin, "methods": methods, "trials": trials})
 
 
 def with_prediction(
@@ -198,6 +200,8 @@ def with_prediction(
     if all(row["skipped"] for row in measured.rows):
         return measured
     with TemporaryDirectory() as scratch:
-        rows = StudyRun(_twin(study, bench, rounds), Path(scratch)).run(workers)
+        twin = StudyRun(_twin(study, bench, rounds), Path(scratch))
+        with progress("Simulated trials", twin.total) as advance:
+            rows = twin.run(workers, advance=advance)
     predicted = [row for row, theirs in zip(rows, measured.rows, strict=True) if not theirs["skipped"]]
     return replace(measured, predicted=predicted)

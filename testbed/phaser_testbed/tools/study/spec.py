@@ -163,6 +163,12 @@ Setting = Callable[[dict[str, Any], Experiment], tuple[Bench, World | None, Benc
 """Gives the bench, the simulator's world and the model for some conditions."""
 
 
+def _check_it_shows_an_angle(scheme: Scheme, model: BenchModel) -> None:
+    elements_in_a_beam = model.rx.array.spread(scheme.plan.rx.codes["enabled"]).sum(axis=-1)
+    if model.coherence == "power" and elements_in_a_beam.max() == 1:
+        raise Impossible("it reads single elements, whose levels show no angle under 'power' coherence")
+
+
 def _points_of_a_method(
     study: Study, method: Experiment, axes: dict[str, Any], users: int, setting: Setting
 ) -> list[Point]:
@@ -176,7 +182,10 @@ def _points_of_a_method(
         bench, world, model = setting(conditions, experiment)
         if (key := (model.rx, model.users, model.coherences, experiment.max_slots)) not in designs:
             try:  # ambiguous beams are allowed: their errors are the finding
-                designs[key] = scheme_for(model, experiment, allow_ambiguous=True), None
+                scheme = scheme_for(model, experiment, allow_ambiguous=True)
+                if world is None:
+                    _check_it_shows_an_angle(scheme, model)
+                designs[key] = scheme, None
             except Impossible as reason:
                 designs[key] = None, str(reason)
         if world is not None:
