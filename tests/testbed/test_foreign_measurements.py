@@ -68,6 +68,8 @@ MIX = np.array([[1, 1], [1, -1j]])
         {"W": W, "F": F, "R": R, "coherence": FULL} | CLUTTER,
         {"W_R": W, "F_R": F, "R": R},
         {"W_R": W, "W_B": MIX, "F_R": F, "F_B": 1j * np.eye(3), "R": np.kron(np.eye(6), MIX) @ R},
+        {"W_RF": W, "W_BB": np.stack([MIX] * 6), "F_RF": F, "F_BB": np.ones((1, 3)), "R": np.kron(np.eye(6), MIX) @ R},
+        {"W_R": W, "F_R": F, "F_B": np.ones((3, 1)), "R": R.sum(axis=1, keepdims=True), "f_rf": np.full((1, 1), 10e9)},
         {"W": np.dstack([W, W[::-1]]), "F": F, "R": np.dstack([R, R[::-1]])},
         {"W": W, "R": W @ wave(20) * [1, 1j, 2]},
         {
@@ -75,7 +77,7 @@ MIX = np.array([[1, 1], [1, -1j]])
             "run": np.array([[(W, F, R, FULL)]], [(name, object) for name in (*"WFR", "coherence")]),
         },
     ],
-    ids=["workspace", "analog", "factors", "pages", "columns", "struct"],
+    ids=["workspace", "analog", "factors", "other names", "one precoder", "pages", "columns", "struct"],
 )
 def test_matlabs_layouts(testbed, variables, version):
     matio.save_to_mat("m.mat", variables, version=version)

@@ -1,13 +1,18 @@
-"""The estimator's model of one array. Directions are sines of angles."""
+"""How one array responds to each direction. Directions are sines of angles.
+
+Estimators ask it for all that depends on where the elements stand.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+
+Sine = TypeVar("Sine", float, Array)
 
 _POINTS_PER_BEAM = 3
 _FEWEST_POINTS = 128  # small arrays read by magnitude have peaks much narrower than their beams
@@ -66,9 +71,26 @@ class Aperture:
         """Return the distance from a full beam's peak to its first null."""
         return 1 / (self.elements * abs(self.spacing))
 
+    @property
+    def period(self) -> float:
+        """Return the distance from a direction to its grating lobe."""
+        return 1 / abs(self.spacing)
+
+    def frequency(self, sine: Sine) -> Sine:
+        """Return the paper's spatial frequency, which repeats every 2."""
+        return 2 * self.spacing * sine
+
+    def sine(self, frequency: Sine) -> Sine:
+        return frequency / (2 * self.spacing)
+
+    @cached_property
+    def lags(self) -> Array:
+        """Return how many radians each element's phase falls behind the middle's as the sine grows by 1."""
+        return 2 * np.pi * self.spacing * (np.arange(self.elements) - (self.elements - 1) / 2)
+
     @cached_property
     def _phase_slope(self) -> Array:
-        return -2j * np.pi * self.spacing * (np.arange(self.elements) - (self.elements - 1) / 2)
+        return -1j * self.lags
 
     def plane_waves(self, sine: Array) -> Array:
         if sine.size * self.elements < 512:
@@ -142,7 +164,7 @@ class Aperture:
         """Return this array looking as far as it can toward that sine, short of its grating lobes."""
         if self.elements == 1:
             return self
-        period = 1 / abs(self.spacing)
+        period = self.period
         low, high = (
             (-1.0, 1.0)
             if self.measured is None
@@ -154,8 +176,7 @@ class Aperture:
 
     def difference(self, first: Array, second: Array | float) -> Array:
         """Return first - second, counting directions that the array cannot tell apart as one."""
-        period = 1 / abs(self.spacing)
-        return (first - second + period / 2) % period - period / 2
+        return (first - second + self.period / 2) % self.period - self.period / 2
 
     def separation(self, first: Array, second: Array) -> Array:
         return np.abs(self.difference(first, second))
@@ -169,7 +190,7 @@ class Aperture:
     def fold(self, sine: Array) -> Array:
         """Return the visible direction nearest the field of view among those with the same response."""
         if self.measured is None:
-            period, middle = 1 / abs(self.spacing), sum(self.span) / 2
+            period, middle = self.period, sum(self.span) / 2
             sine = (sine - middle + period / 2) % period - period / 2 + middle
         return np.minimum(np.maximum(sine, -1), 1)
 

@@ -17,7 +17,7 @@ _SPARSITY = 3  # the paper's L
 
 def _lattice(aperture: Aperture, size: int) -> Array:
     """Return the sines in view of `size` beams spread evenly over spatial frequency."""
-    sines = (-1 + 2 * np.arange(size) / size) / (2 * abs(aperture.spacing))
+    sines = (np.arange(size) / size - 0.5) * aperture.period
     margin = aperture.beamwidth / 2
     return sines[(sines >= aperture.span[0] - margin) & (sines <= aperture.span[1] + margin)]
 
@@ -26,7 +26,7 @@ def _around(aperture: Aperture, sine: Array, beams: float) -> Array:
     """Return (trials, points) of the K-point grid within some beamwidths of each sine."""
     if aperture.elements == 1:
         return np.zeros((len(sine), 1))
-    step = 1 / (K * abs(aperture.spacing))
+    step = aperture.period / K
     reach = int(np.ceil(beams * aperture.beamwidth / step))
     return step * (np.rint(sine / step)[:, None] + np.arange(-reach, reach + 1))
 

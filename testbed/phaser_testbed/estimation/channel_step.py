@@ -32,8 +32,8 @@ def _cell_widths_deg() -> Array:
 
 def _tilt(readings: UserReadings) -> float:
     """Return the shift in the sine that a step of one radian gives: the slope of the line that best fits it."""
-    places = np.arange(readings.rx.elements) - (readings.rx.elements - 1) / 2
-    return float(places[places > 0].sum() / np.sum(places**2) / (2 * np.pi * abs(readings.rx.spacing)))
+    lags = readings.rx.lags
+    return float(lags[lags > 0].sum() / np.sum(lags**2))
 
 
 def _evidence(white: UserReadings) -> tuple[Array, Array]:

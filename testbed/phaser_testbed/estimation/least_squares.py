@@ -12,11 +12,31 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.estimates import Batch
 
-_RIDGE = 1e-4  # keeps whitening finite when two rows of a slot are alike
+LONGEST_STRIDE = 0.4
+"""In beamwidths. A beam's power, sinc(x)^2, curves toward its peak only within x = 0.415."""
+_TOLERANCE = 0.01
+"""Of a reading's variance. A step of k standard deviations lowers the cost by k^2 / 2 of that, so this is k = 0.14."""
+_LEFT_BY_A_STRIDE = 3.0
+"""The share of a step that is still to go after it, for each beamwidth of the step.
 
-_MAX_STEPS = 25
-LONGEST_STRIDE = 0.4  # beamwidths
-_TOLERANCE = 0.01  # of the variance of one reading; a step worth less is under 0.15 standard deviations
+One beamwidth turns an end element by pi radians. Taking exp(j x) as linear errs by x / 2 of the step. With an array at
+both ends that makes pi, rounded here.
+"""
+_LEFT_BY_THE_RESIDUAL = 0.05
+"""A further share, as Gauss-Newton leaves out the curvature of the residual. This is right for one 26 dB down.
+
+With a larger one the fit stops early, but the noise that makes it large makes the deviation larger too.
+"""
+_MOST_LEFT = 0.5  # with more left, the linear model cannot vouch for a step, and it is not taken unseen
+_BACK_OFF = 3  # a step that raised the cost is tried so many times shorter. It only sets the speed.
+_SHORTEST_STRIDE = 1e-9  # beamwidths; far below the four decimals of a degree that a result has
+_MAX_STEPS = 25  # 19 back-offs take the longest stride under the shortest, which leaves 6 for the usual descent
+
+# What is added to a diagonal, as a share of it. Each bounds a condition number by its inverse.
+_RIDGE_OF_ROWS = 1e-4  # two rows of a slot may be alike. Their difference is then raised by at most 40 dB.
+_RIDGE_OF_PATHS = 1e-6  # two paths may coincide. It lowers a gain by as much.
+_RIDGE_OF_PARAMETERS = 1e-9  # and then so do their parameters
+_RIDGE_OF_THE_UNSEEN = 1e-13  # of the largest, for a parameter that no reading shows: 450 times double precision
 
 
 def diagonal_of(matrices: Array) -> Array:
@@ -50,7 +70,7 @@ def whiten(readings: UserReadings) -> UserReadings:
         diagonal = diagonal_of(covariance)
         diagonal[...] = 0
         if covariance.any():  # subarrays share no element, and so no noise
-            diagonal[...] = 1 + _RIDGE
+            diagonal[...] = 1 + _RIDGE_OF_ROWS
             inverse = np.linalg.inv(np.linalg.cholesky(covariance))
             w, r = inverse @ w, (inverse @ r[..., None])[..., 0]
     return UserReadings(
@@ -123,7 +143,7 @@ def evaluate(white: UserReadings, arrival: Array, departure: Array, gain: Array,
         else:
             gram = atoms.conj() @ atoms.swapaxes(1, 2)
             diagonal = diagonal_of(gram)
-            diagonal += 1e-6 * diagonal + 1e-100
+            diagonal += _RIDGE_OF_PATHS * diagonal + 1e-100
             gain = np.linalg.solve(gram, matched[..., None])[..., 0]
     model = (gain[:, None] @ atoms).reshape(r.shape)
     jacobian[:, :2] *= gain[:, None, :, None, None]
@@ -138,7 +158,7 @@ def evaluate(white: UserReadings, arrival: Array, departure: Array, gain: Array,
     real = jacobian.view(float)
     information = real @ real.swapaxes(1, 2)
     diagonal = diagonal_of(information)
-    diagonal += 1e-9 * diagonal + (1e-13 * diagonal.max(axis=1, keepdims=True) + 1e-100)  # keeps it invertible
+    diagonal += _RIDGE_OF_PARAMETERS * diagonal + (_RIDGE_OF_THE_UNSEEN * diagonal.max(axis=1, keepdims=True) + 1e-100)
     return LeastSquares(
         arrival, departure, gain, np.vecdot(flat, flat).real, residual, jacobian, np.linalg.inv(information)
     )
@@ -161,9 +181,9 @@ def refine(white: UserReadings, arrival: Array, departure: Array, gain: Array) -
         moved = current.arrival + moves[:, 0], current.departure + moves[:, 1]
         gain = current.gain + moves[:, 2] + 1j * moves[:, 3]
         # A short step leaves only this share of itself to go, so the last needs no evaluation of its own.
-        share = np.where(scale == 1, 3 * stride + 0.05, 1)
-        going = (worth * share**2 > _TOLERANCE * current.cost / white.r[0].size) & (stride * scale > 1e-9)
-        if count := np.count_nonzero(last := ~going & (share < 0.5)):
+        share = np.where(scale == 1, _LEFT_BY_A_STRIDE * stride + _LEFT_BY_THE_RESIDUAL, 1)
+        going = (worth * share**2 > _TOLERANCE * current.cost / white.r[0].size) & (stride * scale > _SHORTEST_STRIDE)
+        if count := np.count_nonzero(last := ~going & (share < _MOST_LEFT)):
             some, done = (slice(None), slice(None)) if count == trials else (last, active[last])
             left = residual[some] - (step[some, None] @ jacobian[some])[:, 0]
             best.arrival[done], best.departure[done], best.gain[done] = moved[0][some], moved[1][some], gain[some]
@@ -176,7 +196,7 @@ def refine(white: UserReadings, arrival: Array, departure: Array, gain: Array) -
         worse = current.cost > best.cost[active]
         if worse.any():
             current[worse] = best[active[worse]]
-        damping = np.where(worse, damping / 3, 1.0)
+        damping = np.where(worse, damping / _BACK_OFF, 1.0)
         best[active] = current
     return best
 

@@ -87,7 +87,7 @@ def _spills_over(aperture: Aperture, direction: Direction) -> Array:
     too_wide = DEVIATIONS_IN_95 * std > min(max(2 * aperture.beamwidth, 0.2), 1)
     if aperture.measured is not None:
         return too_wide
-    period, (low, high) = 1 / abs(aperture.spacing), aperture.span
+    period, (low, high) = aperture.period, aperture.span
     return too_wide | (np.abs(sine - (low + high) / 2) + DEVIATIONS_IN_95 * std > period - (high - low) / 2)
 
 

@@ -83,12 +83,12 @@ def chance_of_outshining(elements: int, visible_misfit: Array) -> Array:
 
 def echo_shapes(ends: tuple[Aperture, ...]) -> tuple[EchoShape, ...]:
     whole = sum(end.elements for end in ends) <= _MOST_RIPPLES
-    return tuple(_echo_shape(end.elements, end.spacing, end.elements if whole else _SLOW_RIPPLES) for end in ends)
+    return tuple(_echo_shape(tuple(end.lags.tolist()), end.elements if whole else _SLOW_RIPPLES) for end in ends)
 
 
 @lru_cache(maxsize=16)
-def _echo_shape(elements: int, spacing: float, ripples: int) -> EchoShape:
-    slope = 2 * np.pi * spacing * (np.arange(elements) - (elements - 1) / 2)  # of each element's phase, by the sine
+def _echo_shape(lags: tuple[float, ...], ripples: int) -> EchoShape:
+    slope = np.array(lags)  # of each element's phase, by the sine
     clustered, vectors = np.linalg.eigh(1 / (1 + ((slope[:, None] - slope) * _CLUSTER_SPREAD) ** 2))
     powers = 1 + _CLUSTER_SHARES[:, None] * (clustered - 1)
     information = 2 * np.sum((slope @ vectors) ** 2 / powers.mean(axis=0))  # 2 s^T C^-1 s

@@ -30,7 +30,7 @@ def dft_frequencies(elements: int) -> Array:
 def pairs_in_view(aperture: Aperture) -> Array:
     """Return which pairs of adjacent DFT beams the first stage may pick. The last beam pairs with the first."""
     size = aperture.elements
-    low, high = sorted(2 * aperture.spacing * sine for sine in aperture.span)
+    low, high = sorted(aperture.frequency(sine) for sine in aperture.span)
     from_centre = np.abs((dft_frequencies(size) + 1 / size - (low + high) / 2 + 1) % 2 - 1)
     return from_centre <= (high - low) / 2 + 1 / size
 
@@ -54,7 +54,7 @@ def intervals(readings: UserReadings) -> Iterator[Array]:
         power = np.abs(a.conj() @ z @ b.T) ** 2
         bounds = np.stack([_main_lobe(power.sum(axis=2), rx), _main_lobe(power.sum(axis=1), tx)], axis=1)
     else:
-        bounds = np.sort(readings.cells * _to_frequency(readings)[:, None], axis=2)
+        bounds = np.sort(readings.cells * frequency_per_sine(readings)[:, None], axis=2)
     yield bounds
 
     low, width = bounds[..., 0], bounds[..., 1] - bounds[..., 0]
@@ -68,13 +68,13 @@ def intervals(readings: UserReadings) -> Iterator[Array]:
         yield np.stack([low, low + width], axis=2)
 
 
-def _to_frequency(readings: UserReadings) -> Array:
-    return 2 * np.array([readings.rx.spacing, readings.tx.spacing])
+def frequency_per_sine(readings: UserReadings) -> Array:
+    return np.array([readings.rx.frequency(1.0), readings.tx.frequency(1.0)])
 
 
 @estimator("trichotomy", back_projects=True)
 def trichotomy(readings: UserReadings) -> Sines:
     """Return the middle of each trial's last interval."""
     *_, last = intervals(readings)
-    sines = last.mean(axis=2) / _to_frequency(readings)
+    sines = last.mean(axis=2) / frequency_per_sine(readings)
     return Sines(readings.rx.fold(sines[:, 0]), readings.tx.fold(sines[:, 1]))

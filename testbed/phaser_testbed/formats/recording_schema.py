@@ -4,22 +4,21 @@ The field names here are the file's keys, and never change. The classes in memor
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, TypeAdapter
 
-from phaser_drivers.array import ArraySpec
-from phaser_drivers.codebook import CODE, Codebook
+from phaser_drivers.codebook import CODE
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Flush, ReceiverInfo, Truth, Tuning
 from phaser_drivers.settings import MAX_BANDWIDTH_HZ
 from phaser_testbed.config.experiment import Experiment
-from phaser_testbed.core.aperture import MeasuredResponse
 from phaser_testbed.core.bench import ArrayModel, BenchModel, Coherence
 from phaser_testbed.core.readings import ChannelStep, Conclusion, RawFix
 from phaser_testbed.core.slots import Slots
 
+InMemory = TypeVar("InMemory")
 Span = tuple[float, float]
 Rows = tuple[tuple[float, ...], ...]
 
@@ -43,8 +42,8 @@ class _Stored(BaseModel):
 
     model_config = ConfigDict(from_attributes=True, defer_build=True)
 
-    def fields_with(self, **loaded: object) -> dict[str, Any]:
-        return dict(self) | loaded
+    def to(self, kind: type[InMemory]) -> InMemory:
+        return TypeAdapter(kind).validate_python(self.model_dump(by_alias=True))
 
 
 class _Codebook(_Stored):
@@ -54,9 +53,6 @@ class _Codebook(_Stored):
     attenuator_db: float
     leak_db: float | None
     phase_sign: Literal[1, -1]
-
-    def load(self) -> Codebook:
-        return Codebook(**dict(self))
 
 
 class _Array(_Stored):
@@ -70,9 +66,6 @@ class _Array(_Stored):
     unit_power: bool
     field_of_view_deg: Span
     angle_sign: Literal[1, -1]
-
-    def load(self) -> ArraySpec:
-        return ArraySpec(**self.fields_with(codebook=self.codebook.load()))
 
 
 class _Receiver(_Stored):
@@ -90,9 +83,6 @@ class _Receiver(_Stored):
     stores_beams: bool
     details: dict[str, str]
 
-    def load(self) -> ReceiverInfo:
-        return ReceiverInfo(**self.fields_with(array=self.array.load()))
-
 
 class _Response(_Stored):
     angles_deg: tuple[float, ...]
@@ -106,26 +96,8 @@ class _ArrayModel(_Stored):
     calibrated: bool
     gain_db: tuple[float, ...]
     phase_deg: tuple[float, ...]
-    table: _Response | None
+    table: _Response | None = Field(validation_alias=AliasChoices("table", "measured"), serialization_alias="measured")
     pointing_std: float = 0.0
-
-    @classmethod
-    def of(cls, model: ArrayModel) -> Self:
-        return cls(
-            array=_Array.model_validate(model.array),
-            error=model.error,
-            calibrated=model.calibrated,
-            gain_db=model.gain_db,
-            phase_deg=model.phase_deg,
-            table=_Response.model_validate(model.measured) if model.measured else None,
-            pointing_std=model.pointing_std,
-        )
-
-    def load(self) -> ArrayModel:
-        measured = MeasuredResponse(**dict(self.table)) if self.table else None
-        return ArrayModel(
-            self.array.load(), self.error, self.calibrated, self.gain_db, self.phase_deg, measured, self.pointing_std
-        )
 
 
 class _Rig(_Stored):
@@ -156,12 +128,9 @@ class StoredSetup(_Stored):
     def of(cls, header: Header) -> Self:
         model = header.model
         assert model.tuning is not None
-        users = tuple(map(_ArrayModel.of, model.users))
         return cls(
             receiver=_Receiver.model_validate(model.receiver),
-            rig=_Rig(
-                rx=_ArrayModel.of(model.rx), users=users, coherences=model.coherences, frequency_hz=model.frequency_hz
-            ),
+            rig=_Rig.model_validate(model),
             experiment=header.experiment_keys,
             estimator=header.estimator,
             center_hz=model.tuning.center_hz,
@@ -177,9 +146,9 @@ class StoredSetup(_Stored):
 
     def load(self) -> Header:
         model = BenchModel(
-            receiver=self.receiver.load(),
-            rx=self.rig.rx.load(),
-            users=tuple(user.load() for user in self.rig.users),
+            receiver=self.receiver.to(ReceiverInfo),
+            rx=self.rig.rx.to(ArrayModel),
+            users=tuple(user.to(ArrayModel) for user in self.rig.users),
             coherences=self.rig.coherences,
             frequency_hz=self.rig.frequency_hz,
             stated_frequency_hz=self.rig.frequency_hz,  # only a design needs it, and a replay designs nothing
@@ -316,7 +285,7 @@ class StoredFix(_Stored):
             batches=tuple(np.split(captures, np.cumsum(self.batches)[:-1])),
             tones_hz=self.tones_hz,
             coherences=self.coherences,
-            truths=tuple(Truth(truth.aoa_deg, truth.aod_deg) for truth in self.truths),
+            truths=tuple(Truth(**dict(truth)) for truth in self.truths),
             neighbours_hz=self.neighbours_hz,
             center_hz=self.center_hz,
             retakes=self.retakes,

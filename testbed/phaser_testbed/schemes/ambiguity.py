@@ -88,7 +88,7 @@ def check_geometry(request: DesignRequest) -> None:
     keys = ["field_of_view_deg"] + ["departure_field_of_view_deg"] * len(request.as_stated.users)
     for key, model in zip(keys, (request.as_stated.rx, *request.as_stated.users), strict=True):
         aperture = model.aperture
-        period = 1 / abs(aperture.spacing)
+        period = aperture.period
         if aperture.elements > 1 and aperture.measured is None and aperture.span[1] - aperture.span[0] > period + 1e-6:
             limit = np.floor(np.degrees(np.arcsin(period / 2)))
             raise request.refuse(

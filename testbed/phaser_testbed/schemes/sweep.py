@@ -29,7 +29,7 @@ def _across(model: ArrayModel, count: int) -> Array:
 
 def _as_found(sines: Array, stated: ArrayModel, found: ArrayModel) -> Array:
     """A beam steered for the stated frequency points a little elsewhere at the one found."""
-    return sines if found.measured else sines * (stated.aperture.spacing / found.aperture.spacing)
+    return sines if found.measured else found.aperture.sine(stated.aperture.frequency(sines))
 
 
 def _departure_beams(model: ArrayModel, count: int) -> Beams:
@@ -151,5 +151,5 @@ class Monopulse(Sweep):
         first, second = np.moveaxis(beams.digital[:, :, 0] * readings.at_carrier[..., 0], 2, 0)
         total, difference = first + second, first - second
         ratio = np.vecdot(total, difference).imag / (np.vecdot(total, total).real + 1e-100)
-        sine = sine + (2 * np.arctan(ratio) / (np.pi * rx.aperture.spacing * rx.array.elements))[:, None]
+        sine = sine + rx.aperture.sine(4 * np.arctan(ratio) / (np.pi * rx.array.elements))[:, None]
         return sine, float(20 * np.log10(np.mean(np.abs(first) + np.abs(second)) + 1e-100))

@@ -92,7 +92,7 @@ class Hierarchy(Scheme):
                     tx_cell = tx_slots[everyone, best] - (2**layer - 2)
             for side, (cell, depth, end) in enumerate(zip((rx_cell, tx_cell), depths, (bench.rx, model), strict=True)):
                 edges = -1 + 2 * (cell[:, None] + np.arange(2)) / 2**depth
-                cells[:, user, side] = edges / (2 * end.aperture.spacing)
+                cells[:, user, side] = end.aperture.sine(edges)
         if self.finish is not None:
             yield self.finish.slots()
         return Conclusion(cells)

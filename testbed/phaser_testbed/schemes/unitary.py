@@ -40,7 +40,7 @@ class SearchError:
     """
 
     def __init__(self, aperture: Aperture) -> None:
-        elements, (low, high) = aperture.elements, sorted(2 * aperture.spacing * sine for sine in aperture.span)
+        elements, (low, high) = aperture.elements, sorted(aperture.frequency(sine) for sine in aperture.span)
         count = max(round(_SOURCES_A_BEAM * aperture.cells), _FEWEST_SOURCES)
         sources = low + (high - low) * (np.arange(count) + 0.5) / count
         beams, half_wave = dft_frequencies(elements), Aperture(elements)

@@ -45,15 +45,13 @@ class View:
 
     def shift_since(self, earlier: Self, aperture: Aperture) -> float:
         """Return by how much the sine of the source's angle has grown."""
-        period = 1 / abs(aperture.spacing)
-        shifts = np.linspace(-period / 2, period / 2, 512 * aperture.elements + 1)
+        shifts = np.linspace(-aperture.period / 2, aperture.period / 2, 512 * aperture.elements + 1)
         ratio = self.response * earlier.response.conj()
         return float(shifts[np.abs(aperture.plane_waves(shifts).conj() @ ratio).argmax()])
 
     def blur_since(self, earlier: Self, aperture: Aperture) -> float:
         """Return the largest shift that noise could mimic."""
-        slopes = 2 * np.pi * aperture.spacing * (np.arange(aperture.elements) - (aperture.elements - 1) / 2)
-        return float(_DEVIATIONS * np.sqrt((self.noise + earlier.noise) / 2 / np.sum(slopes**2)))
+        return float(_DEVIATIONS * np.sqrt((self.noise + earlier.noise) / 2 / np.sum(aperture.lags**2)))
 
     def is_as(self, earlier: Self, aperture: Aperture) -> bool:
         return abs(self.shift_since(earlier, aperture)) < max(_STILL, self.blur_since(earlier, aperture))

@@ -11,7 +11,7 @@ from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.least_squares import evaluate, whiten
 from phaser_testbed.estimation.ml import maximum_likelihood
 from phaser_testbed.estimation.registry import coherent
-from phaser_testbed.estimation.trichotomy import back_project, intervals
+from phaser_testbed.estimation.trichotomy import back_project, frequency_per_sine, intervals
 from phaser_testbed.run.solving import SolvedFix
 
 ANGLES_DEG = np.linspace(-90, 90, 181)
@@ -120,7 +120,7 @@ def beamspace_of(solved: SolvedFix, place: int) -> Beamspace:
     frequencies = np.concatenate(list(intervals(readings)))
     widths = np.diff(frequencies[:, : len(readings.ends)]).reshape(len(frequencies), -1)
     frequencies = frequencies[np.append(True, np.diff(widths, axis=0).any(axis=1))]  # one antenna's steps show nothing
-    sines = frequencies / (2 * np.array([readings.rx.spacing, readings.tx.spacing]))[:, None]
+    sines = frequencies / frequency_per_sine(readings)[:, None]
     # Beamspace is periodic, so the search may have ended a period away from where its answer is reported.
     last = sines[-1].mean(axis=1)
     sines += (np.array([readings.rx.fold(last[0]), readings.tx.fold(last[1])]) - last)[:, None]

@@ -24,9 +24,10 @@ _NAMES_OF_W = ("w", "weights", "w_r")
 _NAMES = {"w": "W", "f": "F", "w_r": "W_R", "w_b": "W_B", "f_r": "F_R", "f_b": "F_B", "rf_chains": "rf_chains"} | {
     "slot_order": "slot_order", "reference_rows": "reference_rows",
 }  # fmt: skip
-_SPELLINGS = {"weights": "w", "wr": "w_r", "wb": "w_b", "fr": "f_r", "fb": "f_b", "rfchains": "rf_chains"} | {
-    "w_rf": "w_r", "w_bb": "w_b", "f_rf": "f_r", "f_bb": "f_b",
+FACTOR_SPELLINGS = {
+    "wr": "w_r", "wb": "w_b", "fr": "f_r", "fb": "f_b", "w_rf": "w_r", "w_bb": "w_b", "f_rf": "f_r", "f_bb": "f_b",
 }  # fmt: skip
+_SPELLINGS = FACTOR_SPELLINGS | {"weights": "w", "rfchains": "rf_chains"}
 PILOT_KEYS = {*_NAMES, *_SPELLINGS}
 
 
@@ -178,6 +179,32 @@ def _digital(source: str, w_b: Array, slots: int, per_slot: int) -> Array:
     )
 
 
+def _misfit(source: str, whole: str, analog: Array, digital: Array) -> InputError:
+    return InputError(
+        f"{source}: {whole}_B is {digital.shape}, which does not go with a {whole}_R of {analog.shape}. "
+        f"Save their product, as {whole}."
+    )
+
+
+def whole_w(source: str, w_r: Array, w_b: Array) -> Array:
+    """Return W_B W_R. W_B mixes all the rows, or those of each slot."""
+    if w_r.ndim != 2 or w_b.ndim < 2 or len(w_r) % (per_slot := w_b.shape[-1]):
+        raise _misfit(source, "W", w_r, w_b)
+    if w_b.ndim == 2 and per_slot == len(w_r):
+        return w_b @ w_r
+    by_slot = w_r.reshape(-1, per_slot, w_r.shape[1])
+    return np.concatenate(_digital(source, w_b, len(by_slot), per_slot) @ by_slot)
+
+
+def whole_f(source: str, f_r: Array, f_b: Array) -> Array:
+    """Return F_R F_B. F_B is a matrix, or a row with a factor for each column."""
+    if f_r.ndim == 2 and f_b.size in (1, f_r.shape[1]) and len(np.atleast_2d(f_b)) == 1:
+        return f_r * f_b.ravel()
+    if not f_r.ndim == f_b.ndim == 2 or f_r.shape[1] != len(f_b):
+        raise _misfit(source, "F", f_r, f_b)
+    return f_r @ f_b
+
+
 def _columns(source: str, found: dict[str, Array]) -> tuple[Array, Array] | tuple[None, None]:
     """Return each precoder's (chains, elements) weights, and its feeds."""
     f, f_b = found.get("f", found.get("f_r")), found.get("f_b", np.ones(1))
@@ -187,13 +214,13 @@ def _columns(source: str, found: dict[str, Array]) -> tuple[Array, Array] | tupl
         if f.ndim == 3 and "f_r" in found:
             feeds = f_b.sum(axis=-1) if f_b.ndim == 3 or (f_b.ndim == 2 and f_b.shape != f.shape[::2]) else f_b
             return f.swapaxes(1, 2), np.broadcast_to(feeds, f.shape[::2])
-        if f.ndim <= 2:
-            f = f.reshape(len(f), -1)
-            f = f * f_b.ravel() if f_b.size in (1, f.shape[1]) and f_b.shape[:1] in ((), (1,), (f_b.size,)) else f @ f_b
-            return f.T[:, None], np.ones((f.shape[1], 1), complex)
     except ValueError:
-        raise InputError(f"{source}: F_B is {f_b.shape}, which does not go with an F_R of {f.shape}") from None
-    raise InputError(f"{source}: F is {f.shape}. Give M_A x T1, or an F_R of T1 x M_A x chains.")
+        raise _misfit(source, "F", f, f_b) from None
+    if f.ndim > 2:
+        raise InputError(f"{source}: F is {f.shape}. Give M_A x T1, or an F_R of T1 x M_A x chains.")
+    f = f.reshape(len(f), -1)
+    f = whole_f(source, f, f_b.T if f_b.shape == (f.shape[1], 1) else f_b)  # MATLAB's vectors are often columns
+    return f.T[:, None], np.ones((f.shape[1], 1), complex)
 
 
 def _order(source: str, given: Array, combiners: int, columns: Array | None) -> Array:

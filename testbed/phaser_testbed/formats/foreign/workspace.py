@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.formats.foreign.arrays import complex_array, read_arrays
+from phaser_testbed.formats.foreign.pilots import FACTOR_SPELLINGS, whole_f, whole_w
 from phaser_testbed.formats.foreign.snapshots import pooled_snapshots
 from phaser_testbed.formats.measurements import MEASUREMENT_KEYS, About
 
-_FACTORS = {"w": ("w_r", "w_b"), "f": ("f_r", "f_b")}
-_KEYS = (*MEASUREMENT_KEYS, "x", *_FACTORS["w"], *_FACTORS["f"])
+_KEYS = (*MEASUREMENT_KEYS, "x", "w_r", "w_b", "f_r", "f_b")
 
 _log = logging.getLogger(__name__)
 
@@ -31,26 +30,25 @@ def _without_strangers(path: Path, arrays: dict[str, Array]) -> dict[str, Array]
     return {name: value for name, value in arrays.items() if name not in strangers}
 
 
+def _usually_spelt(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Beside a W, or as one number, names such as `fr` and `f_rf` are more likely frequencies."""
+    if "w" in arrays:
+        return arrays
+    spellings = {name: usual for name, usual in FACTOR_SPELLINGS.items() if usual not in arrays}
+    return {spellings.get(name, name) if value.size > 1 else name: value for name, value in arrays.items()}
+
+
 def _multiplied_out(path: Path, arrays: dict[str, Array]) -> dict[str, Array]:
     """Return the arrays with W = W_B W_R and F = F_R F_B, where only the factors are given."""
     arrays = dict(arrays)
-    for whole, names in _FACTORS.items():
-        analog, digital = (arrays.pop(name, None) for name in names)
-        if whole in arrays or analog is None:
+    for whole, product in (("W", whole_w), ("F", whole_f)):
+        analog, digital = (arrays.pop(f"{whole.lower()}_{part}", None) for part in "rb")
+        if whole.lower() in arrays or analog is None:
             continue
-        product = complex_array(path, names[0].upper(), analog)
+        weights = complex_array(path, f"{whole}_R", analog)
         if digital is not None and digital.size > 1:
-            digital = complex_array(path, names[1].upper(), digital)
-            left, right = (digital, product) if whole == "w" else (product, digital)
-            if whole == "w" and left.ndim == right.ndim == 2 and len(right) % left.shape[1] == 0:
-                left = np.kron(np.eye(len(right) // left.shape[1]), left)  # the same in every slot
-            if not left.ndim == right.ndim == 2 or left.shape[1] != len(right):
-                raise InputError(
-                    f"{path}: {names[1].upper()} is {digital.shape}, which does not go with a {names[0].upper()} of "
-                    f"{analog.shape}. Save their product, as {whole.upper()}."
-                )
-            product = left @ right
-        arrays[whole] = product
+            weights = product(str(path), weights, complex_array(path, f"{whole}_B", digital))
+        arrays[whole.lower()] = weights
     return arrays
 
 
@@ -80,7 +78,8 @@ def _with_trials_first(path: Path, arrays: dict[str, Array]) -> dict[str, Array]
 
 
 def measurement_arrays(path: Path) -> dict[str, Array]:
-    arrays = _multiplied_out(path, _without_strangers(path, read_arrays(path, _KEYS)))
+    arrays = _usually_spelt(read_arrays(path, (*_KEYS, *FACTOR_SPELLINGS)))
+    arrays = _multiplied_out(path, _without_strangers(path, arrays))
     snapshots = arrays.pop("x", None)
     if snapshots is not None and "w" not in arrays:
         return arrays | pooled_snapshots(path, snapshots, arrays.get("noise"))

@@ -150,7 +150,7 @@ def _element_map(bench_model: BenchModel, response: Array, calibrated_at_deg: tu
     aperture, chains = bench_model.rx.aperture, bench_model.rx.array.chains
     reference = np.sin(np.radians(np.mean(calibrated_at_deg or 0)))
     phases = np.exp(1j * np.angle(response / aperture.vectors(np.array(reference))))
-    shifts = np.linspace(-0.5, 0.5, 32 * aperture.elements) / abs(aperture.spacing)
+    shifts = np.linspace(-0.5, 0.5, 32 * aperture.elements) * aperture.period
     waves = aperture.vectors(shifts).conj()
 
     def share(order: Array) -> Array:

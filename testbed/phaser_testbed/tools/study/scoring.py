@@ -107,12 +107,12 @@ def score_angles(method: Method, seen: Readings, user: int, known: Known, scores
     arrival, departure = _or_guessed(found.arrival, rx, known.guess[:, 0]), np.zeros(len(scores))
     scores["guessed"] = np.isnan(found.arrival)
     scores["aoa_error_deg"] = _error_deg(arrival, truth.arrival, rx)
-    error = 2 * abs(rx.spacing) * rx.separation(arrival, truth.arrival)
+    error = np.abs(rx.frequency(rx.difference(arrival, truth.arrival)))
     if bench.shows_departure(user):
         departure = _or_guessed(found.departure, tx, known.guess[:, 1])
         scores["guessed"] = np.isnan(found.arrival + found.departure)
         scores["aod_error_deg"] = _error_deg(departure, truth.departure, tx)
-        error = np.hypot(error, 2 * abs(tx.spacing) * tx.separation(departure, truth.departure))
+        error = np.hypot(error, tx.frequency(tx.difference(departure, truth.departure)))
     scores["error"], scores["slots"] = error, seen.slots.serves[:, user].sum()
 
     bound = cramer_rao(seen.of_user(bench, user), *truth, known.gain, known.noise)[:, 0]
