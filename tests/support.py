@@ -23,6 +23,7 @@ from phaser_testbed.run.inputs import bench_from, experiment_from, scheme_for
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
+INPUTS = ROOT / "tests" / "inputs"
 TESTBED = (sys.executable, "-m", "phaser_testbed")
 PAPER = {"receiver": {"driver": "sim", "preset": "paper"}}
 

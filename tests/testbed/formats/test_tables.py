@@ -15,17 +15,12 @@ from phaser_drivers.codebook import ADAR1000
 from phaser_testbed import InputError
 from phaser_testbed.formats.foreign.pilots import read_weights
 from phaser_testbed.formats.response_file import read_response
-from support import save
+from support import INPUTS, save
 
 RAMPS = [*range(0, 128, 16), 0, 96, 64, 32, 0, 96, 64, 32]
 FIRST_BEAM = [0, 40, 80, 120, 32, 72, 112, 24]
 ANGLES = np.arange(-60, 61, 10)
 WAVES = np.exp(-1j * np.pi * 0.972 * np.outer(np.sin(np.radians(ANGLES)), np.arange(8)))
-
-
-@pytest.fixture
-def inputs(data):
-    return data.parent / "inputs"
 
 
 def export(testbed, weights, *more):
@@ -50,8 +45,8 @@ def run_with(testbed, response):
         ("pandas", (), 4, FIRST_BEAM, "complex numbers"),
     ],
 )
-def test_peoples_weights(testbed, inputs, name, more, beams, codes, said):
-    result, found, gains = export(testbed, inputs / f"weights/{name}.csv", *more)
+def test_peoples_weights(testbed, name, more, beams, codes, said):
+    result, found, gains = export(testbed, INPUTS / f"weights/{name}.csv", *more)
     assert (len(found), found[: len(codes)], gains) == (8 * beams, codes, {"127"})
     assert result.err.count(said) == 1
 
@@ -59,8 +54,8 @@ def test_peoples_weights(testbed, inputs, name, more, beams, codes, said):
 @pytest.mark.parametrize(
     ("name", "words"), [("bare-codes", "--values"), ("error-cell", "line 3"), ("bad-first-row", "line 1")]
 )
-def test_peoples_doubtful_weights(testbed, inputs, name, words):
-    assert export(testbed, inputs / f"weights/{name}.csv")[0].refused(name, words)
+def test_peoples_doubtful_weights(testbed, name, words):
+    assert export(testbed, INPUTS / f"weights/{name}.csv")[0].refused(name, words)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +69,8 @@ def test_peoples_doubtful_weights(testbed, inputs, name, words):
         ("radians", "# angles: radians"),
     ],
 )
-def test_peoples_responses(testbed, inputs, name, note):
-    file = inputs / f"response/{name}.csv"
+def test_peoples_responses(testbed, name, note):
+    file = INPUTS / f"response/{name}.csv"
     if note:
         assert run_with(testbed, file).refused(name, "line 2", note)
         file = save("settled.csv", f"{note}\n{file.read_text()}")

@@ -11,6 +11,7 @@ import sigmf
 from scipy.io import savemat
 
 from phaser_testbed import estimate
+from support import INPUTS
 
 RNG = np.random.default_rng(5)
 W, F = np.exp(2j * np.pi * RNG.random((12, 8))), np.exp(2j * np.pi * RNG.random((4, 3)))
@@ -39,13 +40,13 @@ def angles(result):
         ("snapshots.npy", [25]),
     ],
 )
-def test_peoples_files(testbed, data, name, expected):
-    found = angles(testbed("estimate", data.parent / "inputs/measurements" / name, "--json"))
+def test_peoples_files(testbed, name, expected):
+    found = angles(testbed("estimate", INPUTS / "measurements" / name, "--json"))
     assert found == pytest.approx(expected, abs=0.3)
 
 
-def test_octaves_text_is_named_with_its_save_command(testbed, data):
-    assert testbed("estimate", data.parent / "inputs/measurements/octave-text.mat").refused("save -v7 new.mat")
+def test_octaves_text_is_named_with_its_save_command(testbed):
+    assert testbed("estimate", INPUTS / "measurements/octave-text.mat").refused("save -v7 new.mat")
 
 
 CLUTTER = {

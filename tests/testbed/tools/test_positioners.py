@@ -10,9 +10,7 @@ from phaser_testbed import HardwareError, calibrate, survey
 from phaser_testbed.tools import positioning
 from support import bench_of, measure, save
 
-pytestmark = pytest.mark.long
-
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("here")]
 SEARCH = [{"driver": "external", "frequency_hz": "search"}]
 
 

@@ -5,8 +5,7 @@ import pytest
 
 from phaser_testbed.core.aperture import Aperture, span_of
 from phaser_testbed.core.readings import UserReadings
-from phaser_testbed.dsp.demodulation import Demodulator, sequence
-from phaser_testbed.estimation.least_squares import cramer_rao
+from phaser_testbed.estimation.least_squares import cramer_rao, refine, whiten
 from phaser_testbed.estimation.registry import estimate
 from support import gaussian, rms, steering
 
@@ -165,24 +164,15 @@ def test_a_source_out_of_view_is_flagged():
     assert found.poor_fit[0] and degrees(found.arrival.sine[0, 0]) == pytest.approx(80, abs=1)
 
 
-def test_a_tone_is_read_beside_a_louder_spur_and_through_a_null():
-    time, rng = np.arange(1024) / 30e6, np.random.default_rng(11)
-    amplitudes = np.array([[1, 0.5j], [0, 0], [0.2, -1]])
-    tones = np.exp(2j * np.pi * np.array([3.41e6, 3.42e6, 3.43e6])[:, None, None] * time)
-    captures = (
-        amplitudes[..., None] * tones + 30 * np.exp(2j * np.pi * 2.1e6 * time) + 5 + 0.1 * gaussian(rng, 3, 2, 1024)
-    )
-    demodulator = Demodulator(30e6, [3e6], [0.0, 2.1e6], False)
-    readings, noise = demodulator.amplitudes(captures.astype(np.complex64))
-    assert np.abs(readings[..., 0]) == pytest.approx(np.abs(amplitudes), abs=0.015)
-    assert readings[0, 1, 0] / readings[0, 0, 0] == pytest.approx(0.5j, abs=0.015)
-    assert noise.mean() == pytest.approx(0.01 / 1024, rel=0.25) and demodulator.tones_hz[0] == pytest.approx(
-        3.43e6, abs=1e3
-    )
-
-
-def test_users_pilots_stay_orthogonal_without_shared_timing():
-    gains = np.array([1, 1e-2j, -0.5, 1e-3])
-    waves = [np.roll(np.fft.ifft(sequence(user, 4, 1024), norm="forward"), 211 * user + 7) for user in range(4)]
-    capture = (gains @ waves)[None, None].astype(np.complex64)
-    assert Demodulator(30e6, [None] * 4, [], False).amplitudes(capture)[0][0, 0] == pytest.approx(gains, rel=1e-3)
+@pytest.mark.parametrize(("noise_amplitude", "share"), [(0.01, 0.14), (0.3, 0.14), (1.0, 0.2)])
+def test_the_fit_stops_within_a_small_share_of_a_deviation_of_its_optimum(noise_amplitude, share):
+    """The optimum is the highest point of a fine grid of matched filters."""
+    rng, trials, sines = np.random.default_rng(3), 200, np.linspace(0.1, 0.5, 40001)
+    waves = np.exp(-1j * np.pi * np.outer(sines, np.arange(8)))
+    r = waves[len(sines) // 2] + noise_amplitude * gaussian(rng, trials, 8)
+    best = sines[np.abs(r @ waves.conj().T).argmax(axis=1)]
+    readings = UserReadings(np.eye(8)[None, None] + 0j, np.ones((1, 1, 1)), r[:, None], "full", Aperture(8))
+    start = best[:, None] + rng.uniform(-1, 1, (trials, 1)) / 24  # a coarse grid's point is within a sixth of a beam
+    fit = refine(whiten(readings), start, 0 * start, np.ones(start.shape, complex))
+    deviation = noise_amplitude / np.pi / np.sqrt(2 * 42)  # 42 is the sum of the squared distances from the middle
+    assert np.quantile(np.abs(fit.arrival[:, 0] - best), 0.95) < share * deviation

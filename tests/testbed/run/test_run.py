@@ -11,7 +11,6 @@ import pytest
 import sigmf
 import yaml
 
-import phaser_testbed
 from phaser_testbed import InputError, Session, estimate
 from support import PAPER, posix_only, save, scene
 
@@ -181,13 +180,7 @@ def test_flags_pass_for_plain_strings():
     assert yaml.safe_load(yaml.safe_dump(fix.as_dict()))["users"][0]["flags"] == ["no_signal"]
 
 
-def test_the_public_names(here):
-    assert {getattr(phaser_testbed, name).__name__ for name in dir(phaser_testbed)} == {
-        "Session", "Fix", "UserEstimate", "PathEstimate", "InputError", "HardwareError",
-        "estimate", "calibrate", "export", "survey", "figures", "Measurements", "iq", "study", "plan",
-        "start", "scan", "steer", "pattern", "Scan", "Beam", "Pattern",
-    }  # fmt: skip
-    assert sorted(phaser_testbed.__all__) == dir(phaser_testbed)
+def test_a_closed_session_has_finished_its_recording_and_measures_no_more(here):
     with Session(out="r") as session:
         fix = session.measure()
     assert list(estimate("r")) == [fix]

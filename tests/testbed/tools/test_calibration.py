@@ -8,7 +8,7 @@ import yaml
 
 from phaser_testbed import calibrate
 from phaser_testbed.formats.calibration_file import read_calibration
-from support import bench_of, free_port, measure, rms, save, scene, steering
+from support import INPUTS, bench_of, free_port, measure, rms, save, scene, steering
 
 UNEVEN = {"board": "uneven"}
 pytestmark = pytest.mark.usefixtures("here")
@@ -232,10 +232,8 @@ def test_an_ideal_board_calibrates_without_a_warning(testbed):
     assert testbed("calibrate", "--bench", bench, "--angle-deg", 0, "--out", "c.yaml").status == 0
 
 
-def test_a_json_calibration_comes_before_the_pickle_that_it_replaced(testbed, here, data):
-    result = testbed(
-        "calibrate", "--from-adi", data.parent / "inputs/calibration/json-and-old-pickle", "--out", "c.yaml"
-    )
+def test_a_json_calibration_comes_before_the_pickle_that_it_replaced(testbed, here):
+    result = testbed("calibrate", "--from-adi", INPUTS / "calibration/json-and-old-pickle", "--out", "c.yaml")
     found = read_calibration(here / "c.yaml")
     assert [each.phase_deg for each in found.elements] == [0, -10, -20, 30, -90, -100, -80, -70]
     assert found.frequency_hz == 10.41e9 and "calibration.json" in result.err

@@ -9,13 +9,10 @@ import pytest
 from phaser_testbed import Session, calibrate, estimate
 from phaser_testbed.core.aperture import Aperture
 from phaser_testbed.core.readings import UserReadings
-from phaser_testbed.dsp.demodulation import Demodulator
 from phaser_testbed.estimation.channel_step import find_step
 from support import bench_of, gaussian, measure, save, scene, steering
 
-pytestmark = pytest.mark.long
-
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("here")]
 SEARCH = [{"driver": "external", "frequency_hz": "search"}]
 STATED_HZ = 10.4075e9
 
@@ -96,16 +93,7 @@ def test_a_neighbour_that_comes_on_in_mid_run(emulate, caplog, here, gain_db):
         emitter.waveform = waveform
         fixes += [session.measure() for _ in range(5)]
     assert are_right([fix.users[0] for fix in fixes]) and list(estimate(here / "r")) == fixes
-    assert "10.4067 GHz" in caplog.text or gain_db < 0
-
-
-def test_a_tone_that_jumps_is_still_followed():
-    samples, rng = np.arange(1024), np.random.default_rng(0)
-    captures = np.exp(2j * np.pi * np.array([100, 100, 130, 130])[:, None, None] * samples / 1024) + 0.1 * gaussian(
-        rng, 4, 2, 1024
-    )
-    demodulator = Demodulator(1024.0 * 3e4, [100 * 3e4], [], False)
-    assert np.abs(demodulator.amplitudes(captures)[0]) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz
+    assert ("10.4067 GHz" in caplog.text) == (gain_db > 0)  # a weaker one never draws the search, and is not noticed
 
 
 @pytest.mark.parametrize("room", [None, "ordinary"])

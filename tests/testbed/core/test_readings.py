@@ -1,0 +1,53 @@
+"""Readings, and what a fix keeps of them."""
+
+import copy
+import dataclasses
+import gc
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from phaser_testbed import Session
+from phaser_testbed.core.readings import Readings
+from phaser_testbed.estimation.registry import estimate
+from support import design, steering
+
+
+def test_each_frequency_is_estimated_with_the_arrays_response_there():
+    model, scheme = design({"receiver": {"driver": "sim", "board": "ideal", "spacing_m": 0.012}}, scheme="optimized")
+    slots, offsets_hz = scheme.plan.slots(), (0.0, -2e9)
+    waves = [steering(8, 35, 0.012 * (model.frequency_hz + offset_hz) / 299_792_458) for offset_hz in offsets_hz]
+    values = np.stack([model.rx.applied(slots.rx) @ wave for wave in waves], axis=1)
+    once = Readings(slots, values[..., None], np.full(values.shape, 1e-6), offsets_hz)
+    readings = Readings.join([once, once])
+    assert readings.values.shape == (1, 2, 2 * len(slots), 2, 1)
+    for frequency in (0, 1):
+        found = estimate(readings.of_user(model, 0, frequency=frequency))
+        assert np.degrees(np.arcsin(found.strongest.arrival)) == pytest.approx([35], abs=0.05)
+
+
+@pytest.mark.parametrize("frequencies_hz", [[10.3e9], [10.3e9, 10.45e9]], ids=["one turn", "two turns"])
+def test_a_kept_fix_does_not_keep_its_samples(frequencies_hz):
+    bench = {"transmitters": [{"driver": "external", "frequency_hz": hz} for hz in frequencies_hz]}
+    with Session(bench=bench) as session:
+        session.measure()
+        tracemalloc.start()
+        fixes, sample_bytes = [session.measure() for _ in range(20)], session.iq.nbytes
+        gc.collect()
+        with_fixes, _ = tracemalloc.get_traced_memory()
+        assert fixes[0].readings(len(frequencies_hz) - 1).R.size == 8
+        fixes.clear()
+        gc.collect()
+        without, _ = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+    assert 0 < (with_fixes - without) / 20 < sample_bytes / 4
+
+
+def test_a_fix_is_plain_numbers_and_its_copies_keep_the_readings():
+    with Session() as session:
+        fix = session.measure()
+    assert list(dataclasses.asdict(fix)) == ["captures", "users", "bench", "simulated"]
+    for other in (copy.deepcopy(fix), pickle.loads(pickle.dumps(fix)), dataclasses.replace(fix, bench="other")):
+        assert other == fix and np.array_equal(other.readings().R, fix.readings().R)

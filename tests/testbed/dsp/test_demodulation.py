@@ -1,0 +1,39 @@
+"""From samples to readings."""
+
+import numpy as np
+import pytest
+
+from phaser_testbed.dsp.demodulation import Demodulator, sequence
+from support import gaussian
+
+
+def test_a_tone_is_read_beside_a_louder_spur_and_through_a_null():
+    time, rng = np.arange(1024) / 30e6, np.random.default_rng(11)
+    amplitudes = np.array([[1, 0.5j], [0, 0], [0.2, -1]])
+    tones = np.exp(2j * np.pi * np.array([3.41e6, 3.42e6, 3.43e6])[:, None, None] * time)
+    captures = (
+        amplitudes[..., None] * tones + 30 * np.exp(2j * np.pi * 2.1e6 * time) + 5 + 0.1 * gaussian(rng, 3, 2, 1024)
+    )
+    demodulator = Demodulator(30e6, [3e6], [0.0, 2.1e6], False)
+    readings, noise = demodulator.amplitudes(captures.astype(np.complex64))
+    assert np.abs(readings[..., 0]) == pytest.approx(np.abs(amplitudes), abs=0.015)
+    assert readings[0, 1, 0] / readings[0, 0, 0] == pytest.approx(0.5j, abs=0.015)
+    assert noise.mean() == pytest.approx(0.01 / 1024, rel=0.25) and demodulator.tones_hz[0] == pytest.approx(
+        3.43e6, abs=1e3
+    )
+
+
+def test_users_pilots_stay_orthogonal_without_shared_timing():
+    gains = np.array([1, 1e-2j, -0.5, 1e-3])
+    waves = [np.roll(np.fft.ifft(sequence(user, 4, 1024), norm="forward"), 211 * user + 7) for user in range(4)]
+    capture = (gains @ waves)[None, None].astype(np.complex64)
+    assert Demodulator(30e6, [None] * 4, [], False).amplitudes(capture)[0][0, 0] == pytest.approx(gains, rel=1e-3)
+
+
+def test_a_tone_that_jumps_is_still_followed():
+    samples, rng = np.arange(1024), np.random.default_rng(0)
+    captures = np.exp(2j * np.pi * np.array([100, 100, 130, 130])[:, None, None] * samples / 1024) + 0.1 * gaussian(
+        rng, 4, 2, 1024
+    )
+    demodulator = Demodulator(1024.0 * 3e4, [100 * 3e4], [], False)
+    assert np.abs(demodulator.amplitudes(captures)[0]) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz

@@ -1,0 +1,131 @@
+"""The bench's health, with no radio: each test says what the fixes looked like, and reads what to do."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from phaser_testbed import UserEstimate
+from phaser_testbed.core.readings import ChannelStep
+from phaser_testbed.run.health import TRANSITIONS, Action, Event, Health, Look, State
+
+USER = UserEstimate(aoa_deg=20, snr_db=20, echo_db=-20)
+SOUND = Look(0, [USER], evidence=np.full((4, 1), 200.0), gains=np.ones((4, 1)), hint_of_step=(0, 400))
+ONE_SLOT_SILENT = replace(SOUND, evidence=np.array([[200.0], [1], [200], [200]]))
+STEP = ChannelStep(step_deg=40, doubt_deg=2, found=True)
+
+
+def healthy(watches_channels=True, has_gaps=False):
+    return Health(np.array([100.0]), chains=2, now_s=0, watches_channels=watches_channels, has_gaps=has_gaps)
+
+
+def answer(health, look=SOUND, gaps=False, step=None):
+    """Judge a fix, with the given outcomes for any checks that it calls for."""
+    asked = []
+    for action in health.judge(look):
+        asked.append(action)
+        if action is Action.LOOK_FOR_GAPS:
+            health.tell(Event.GAPS_FOUND if gaps else Event.NO_GAPS)
+        if action is Action.CHECK_CHANNELS:
+            health.channels_read(step or ChannelStep())
+    return asked
+
+
+def seen_as(**changes):
+    return replace(SOUND, users=[replace(USER, **changes)])
+
+
+def test_a_sound_bench_is_checked_only_once_a_minute_and_every_thousand_fixes():
+    health = healthy()
+    asked = {fix: answer(health, replace(SOUND, now_s=fix / 8)) for fix in range(1, 1001)}
+    assert {fix: actions for fix, actions in asked.items() if actions} == {
+        480: [Action.VERIFY_RADIOS],
+        960: [Action.VERIFY_RADIOS],
+        1000: [Action.CHECK_CHANNELS],
+    }
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_doubted"),
+    [
+        ({"aoa_deg": -40}, False),
+        ({"snr_db": 22}, False),
+        ({"snr_db": 24}, True),
+        ({"echo_db": -5}, True),
+        ({"flags": ("clipped",)}, True),
+        ({"flags": ("uncalibrated",)}, False),
+        ({"aoa_deg": None, "snr_db": None, "echo_db": None}, True),
+    ],
+)
+def test_the_radios_are_verified_when_a_fix_is_unlike_the_last(changes, is_doubted):
+    health = healthy()
+    assert answer(health) == []
+    assert answer(health, seen_as(**changes)) == [Action.VERIFY_RADIOS] * is_doubted
+
+
+def test_readings_with_no_result_are_verified_twice_a_second():
+    health = healthy()
+    assert [len(list(health.judge_readings(now_s))) for now_s in (0.2, 0.4, 0.6, 0.8, 1.2)] == [0, 0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("watches_channels", [True, False])
+def test_a_restart_has_the_channels_checked_and_the_next_fix_verified(watches_channels):
+    health = healthy(watches_channels)
+    health.tell(Event.RESTARTED)
+    assert list(health.actions()) == [Action.CHECK_CHANNELS] * watches_channels
+    assert [answer(health), answer(health)] == [[Action.VERIFY_RADIOS], []]
+
+
+def test_a_fix_on_a_spur_says_nothing_of_the_source():
+    assert answer(healthy(), replace(ONE_SLOT_SILENT, on_a_spur=True)) == [Action.MOVE_LO, Action.TAKE_AGAIN]
+
+
+def test_gaps_spoil_the_fix_and_the_last_check_and_are_looked_for_once():
+    health = healthy()
+    asked = answer(health, ONE_SLOT_SILENT, gaps=True, step=STEP)
+    assert asked == [Action.LOOK_FOR_GAPS, Action.CHECK_CHANNELS, Action.TAKE_AGAIN, Action.REPORT_STEP]
+    assert health.lacking[:, 0].tolist() == [False, True, False, False] and State.SOURCE_INTERMITTENT in health.states
+    assert answer(health, ONE_SLOT_SILENT) == answer(healthy(has_gaps=True), ONE_SLOT_SILENT) == []
+
+
+def test_after_a_look_that_found_no_gaps_the_next_waits_ten_fixes():
+    health = healthy()
+    assert [fix for fix in range(25) if answer(health, ONE_SLOT_SILENT)] == [0, 10, 20]
+
+
+def test_a_null_explains_a_silent_slot_only_if_the_angle_can_be_trusted():
+    in_a_null = replace(ONE_SLOT_SILENT, gains=np.array([[1], [0.01], [1], [1]]))
+    assert answer(healthy(), in_a_null) == []
+    for doubtful in (seen_as(flags=("ambiguous",)), seen_as(snr_db=16)):
+        assert Action.LOOK_FOR_GAPS in answer(healthy(), replace(in_a_null, users=doubtful.users))
+
+
+def test_a_change_in_the_hints_has_the_channels_checked_and_a_steady_bias_does_not():
+    """Each hint has a deviation of 0.05 radians."""
+    health, biased, stepped = healthy(), *(replace(SOUND, hint_of_step=(400 * step, 400)) for step in (0.5, 1.0))
+    assert not any(answer(health, biased) for _ in range(20))
+    assert answer(health, stepped, step=STEP) == [Action.CHECK_CHANNELS, Action.REPORT_STEP, Action.TAKE_AGAIN]
+    assert health.step == STEP and answer(health, biased) == []
+
+
+@pytest.mark.parametrize(
+    ("later", "asked"),
+    [
+        (replace(STEP, step_deg=43), []),
+        (replace(STEP, step_deg=50), [Action.REPORT_STEP, Action.TAKE_AGAIN]),
+        (ChannelStep(), [Action.TAKE_AGAIN]),
+    ],
+)
+def test_a_known_step_counts_again_only_if_it_has_moved_or_gone(later, asked):
+    health = healthy()
+    health.channels_read(STEP)
+    assert list(health.actions()) == [Action.REPORT_STEP, Action.TAKE_AGAIN]
+    health.channels_read(later)
+    assert list(health.actions()) == asked
+
+
+def test_the_table_uses_every_state_event_and_action():
+    following, actions = zip(*TRANSITIONS.values(), strict=True)
+    assert {state for state, _ in TRANSITIONS} | set(following) == set(State)
+    assert {event for _, event in TRANSITIONS} == set(Event)
+    assert {action for each in actions for action in each} == set(Action)
