@@ -4,7 +4,7 @@ For one path, with combiner W_t and precoder f_t in slot t, the whitened reading
 
     r_t = exp(j phi_t) (1 + l_t) g W_t (a(arrival) + e) (b(departure) + e')^H f_t + n_t.
 
-Further paths add their own g a b^H. The errors e and e' are the same in every slot (see `echoes`), and l_t is the
+Further paths add their own g a b^H. The errors e and e' are the same in every slot (see `sizes`), and l_t is the
 source's change of level. The phases phi_t are unknown unless coherence is `full`. The model is made linear round the
 candidate, `sizes.solve` integrates that, and the two steps repeat until the candidate stops moving.
 """
@@ -23,7 +23,7 @@ from phaser_testbed.estimation.least_squares import LONGEST_STRIDE, diagonal_of,
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE
 from phaser_testbed.estimation.sizes import LEAST_EXCESS, EchoShape, LinearModels, echo_shapes, solve
 
-_ROUNDS = 8
+_ROUNDS = 8  # of turning the slots toward each other
 
 # The widths of the flat priors.
 _SINE_RANGE = 2.0

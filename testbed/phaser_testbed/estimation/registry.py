@@ -21,7 +21,7 @@ ESTIMATOR_NAMES = ESTIMATORS.keys()
 
 
 def find_estimator(name: str) -> Estimator:
-    """A user's own reads all the slots as they are, as ours does. `assembly.own_estimator` runs it."""
+    """A user's own reads all the slots as they are, as ours does. `run.own_code` runs it."""
     return ESTIMATORS.find(DEFAULT_ESTIMATOR if isinstance(name, UserCode) else name)
 
 

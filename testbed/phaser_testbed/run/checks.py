@@ -18,7 +18,7 @@ from phaser_testbed.core.slots import Slots
 from phaser_testbed.estimation.channel_step import find_step, hint_of_step
 from phaser_testbed.run.frontend import Frontend, held_slots, random_states
 from phaser_testbed.run.health import CLEARLY, Look
-from phaser_testbed.run.solving import SolvedFix
+from phaser_testbed.run.solving import SolvedTurn
 
 _USUAL_IFS_HZ = (1.9e9, 2.0e9, 1.95e9)  # with each, the Phaser's LO reaches its whole band
 
@@ -161,7 +161,7 @@ def describe_step(step: ChannelStep) -> str:
     )
 
 
-def look_at(front: Frontend, solved: SolvedFix, loudest_user: int, step: ChannelStep) -> Look:
+def look_at(front: Frontend, solved: SolvedTurn, loudest_user: int, step: ChannelStep) -> Look:
     """Return what the bench's health needs to know of a fix. It takes no capture."""
     model, users = solved.model, solved.ours.users
     w = model.rx.applied(solved.readings.slots.rx[0])

@@ -25,7 +25,7 @@ from phaser_testbed.run.frontend import Frontend, held_slots, steady
 from phaser_testbed.run.health import Action, Event, Health
 from phaser_testbed.run.inputs import check_samples, scheme_for, scheme_within_limits
 from phaser_testbed.run.preparation import holds_phase, prepare
-from phaser_testbed.run.solving import SolvedFix, solve
+from phaser_testbed.run.solving import SolvedTurn, solve
 from phaser_testbed.schemes.given import plan_of
 from phaser_testbed.schemes.scheme import Scheme, Steps, slot_limit
 
@@ -101,10 +101,10 @@ class Turn:
         for warning in self.scheme.warnings:
             _log.warning("%s", warning)
 
-    def measure(self, truths: Callable[[], Truths]) -> SolvedFix:
+    def measure(self, truths: Callable[[], Truths]) -> SolvedTurn:
         """Take a fix that the bench's health accepts. `truths` is called as each attempt at it begins."""
 
-        def take() -> SolvedFix:
+        def take() -> SolvedTurn:
             for _ in range(_ATTEMPTS):
                 solved = self._fix(truths())
                 self.front.warn_of_neighbours()
@@ -115,7 +115,7 @@ class Turn:
 
         return self._persistently(take)
 
-    def _fix(self, truths: Truths) -> SolvedFix:
+    def _fix(self, truths: Truths) -> SolvedTurn:
         front, self.captures = self.front, []
         followed, captures_before = front.demodulator.copy(), front.captures
         readings = self._observe(self.scheme, self._read)
@@ -149,7 +149,7 @@ class Turn:
                 self._lose_phase(user)
         return readings
 
-    def _carry_out(self, actions: Iterable[Action], solved: SolvedFix | None = None) -> list[Action]:
+    def _carry_out(self, actions: Iterable[Action], solved: SolvedTurn | None = None) -> list[Action]:
         """Do what the bench's health asks, and tell it the outcomes. Return what it asked."""
         front, health, asked = self.front, self._health, []
         for action in actions:

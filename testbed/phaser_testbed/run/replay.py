@@ -26,7 +26,7 @@ from phaser_testbed.formats.recording import Recording
 from phaser_testbed.formats.sigmf_files import SigmfFiles
 from phaser_testbed.run.loop import observe
 from phaser_testbed.run.own_code import own_estimate
-from phaser_testbed.run.solving import Round, solve
+from phaser_testbed.run.solving import SolvedFix, solve
 from phaser_testbed.schemes.scheme import Steps
 
 _log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def _demodulate(bench: BenchModel, raw: RawFix) -> Readings:
     return observe(_as_recorded(raw), lambda slots: raw.step.taken_out_of(demodulator.read(slots, next(samples))))
 
 
-def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round]:
+def replay(recording: Recording, estimator: str | None = None) -> Iterator[SolvedFix]:
     header = recording.header
     if not recording.complete:
         _log.warning("%s is incomplete (%s). These are its finished fixes.", recording.folder, recording.reason)
@@ -76,7 +76,7 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Round
         )
     for raws in recording:
         turns = zip((each.model for each in recording.headers), raws, strict=True)
-        yield Round(
+        yield SolvedFix(
             tuple(solve(model, header.experiment, estimator, raw, _demodulate(model, raw)) for model, raw in turns)
         )
 

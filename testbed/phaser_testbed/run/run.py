@@ -27,7 +27,7 @@ from phaser_testbed.run.frontend import Frontend
 from phaser_testbed.run.inputs import scheme_within_limits
 from phaser_testbed.run.loop import Truths, Turn
 from phaser_testbed.run.radios import check_runnable, describe
-from phaser_testbed.run.solving import Round
+from phaser_testbed.run.solving import SolvedFix
 from phaser_testbed.run.sources import take_turns
 
 _log = logging.getLogger(__name__)
@@ -82,9 +82,9 @@ class Run:
             self._safety()
             raise
 
-    def measure(self, known_aoa_deg: float | None = None) -> Round:
+    def measure(self, known_aoa_deg: float | None = None) -> SolvedFix:
         """Take a fix of every user, and record it."""
-        self.check_open()
+        self._check_open()
         try:
             if len(self.turns) == 1:
                 solved = [self.turns[0].measure(partial(self.next_truths, known_aoa_deg))]
@@ -93,16 +93,15 @@ class Run:
                 solved = [turn.measure(partial(_at_places, truths, turn.model.places)) for turn in self.turns]
         except (Exception, SystemExit) as error:
             # After a mistake in the user's code, a notebook would keep the session, and its transmitters, alive.
-            has_own_code = any(
-                isinstance(each, UserCode) for each in (self.experiment.scheme, self.experiment.estimator)
-            )
+            asked = self.experiment
+            has_own_code = isinstance(asked.scheme, UserCode) or isinstance(asked.estimator, UserCode)
             if their_traceback(error) or (has_own_code and isinstance(error, InputError)):
                 self.close(error)
             raise
         self.captures = tuple(batch for turn in self.turns for batch in turn.captures)
         if self.recorder is not None:
             self.recorder.add([(each.raw, each.fix.as_dict()) for each in solved])
-        return Round(tuple(solved), self._true_channels())
+        return SolvedFix(tuple(solved), self._true_channels())
 
     @property
     def knows_truth(self) -> bool:
@@ -168,12 +167,12 @@ class Run:
         gains_db = (self.turn_of(user)[0].front.tuning.gain_db for user in range(self.users))
         return tuple(channel * 10 ** (gain_db / 20) for channel, gain_db in zip(channels, gains_db, strict=False))
 
-    def measure_in_place(self) -> Round:
+    def measure_in_place(self) -> SolvedFix:
         """Take a fix with no truth, while a simulated world stands still."""
-        return Round(tuple(turn.measure(tuple) for turn in self.turns))
+        return SolvedFix(tuple(turn.measure(tuple) for turn in self.turns))
 
     def read(self, pilots: Pilots, user: int) -> Measurements:
-        self.check_open()
+        self._check_open()
         turn, place = self.turn_of(user)
         readings, channels = turn.read(pilots, place), self._true_channels()
         self.captures = tuple(turn.captures)
@@ -198,7 +197,7 @@ class Run:
             experiment_keys=self.experiment.model_dump(mode="json"),
         )
 
-    def check_open(self) -> None:
+    def _check_open(self) -> None:
         if not self._safety.alive:
             raise InputError("this session is closed: open a new one")
 

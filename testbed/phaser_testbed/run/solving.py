@@ -9,7 +9,7 @@ from phaser_drivers.user_code import UserCode
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.bench import BenchModel, place_of
 from phaser_testbed.core.fix import Fix, Flag, UserEstimate
-from phaser_testbed.core.readings import RawFix, Readings
+from phaser_testbed.core.readings import RawFix, Readings, UserReadings
 from phaser_testbed.dsp.spectrum import clips
 from phaser_testbed.estimation.estimates import user_estimate
 from phaser_testbed.estimation.registry import estimate, find_estimator
@@ -18,8 +18,8 @@ from phaser_testbed.run.own_code import own_estimate
 
 
 @dataclass(frozen=True)
-class SolvedFix:
-    """A fix with all that it came from."""
+class SolvedTurn:
+    """The fix of one turn's users, with all that it came from."""
 
     fix: Fix
     model: BenchModel
@@ -30,19 +30,19 @@ class SolvedFix:
 
 
 @dataclass(frozen=True)
-class Round:
+class SolvedFix:
     """One fix of every user. It has several turns where one capture cannot hold all the sources."""
 
-    turns: tuple[SolvedFix, ...]
+    turns: tuple[SolvedTurn, ...]
     true_channels: tuple[Array, ...] = ()
 
-    def of_user(self, user: int) -> tuple[SolvedFix, int]:
+    def of_user(self, user: int) -> tuple[SolvedTurn, int]:
         """Return a user's turn, and its place in that turn."""
         turn, place = place_of(user, [each.model.places for each in self.turns])
         return self.turns[turn], place
 
     @property
-    def users(self) -> list[tuple[SolvedFix, int]]:
+    def users(self) -> list[tuple[SolvedTurn, int]]:
         return [self.of_user(user) for user in range(sum(len(each.model.users) for each in self.turns))]
 
     @property
@@ -64,36 +64,39 @@ def _answered(
     return readings_of(user).answered_by(estimator, users[user])
 
 
-def measurements_of(seen: Readings, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
+def _measurements_of(seen: Readings, bench: BenchModel, asked: Experiment, user: int) -> Measurements:
     return Measurements.of(seen.of_user(bench, user, as_sent=True), asked)
 
 
-def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedFix:
+def _flags_of_the_bench(bench: BenchModel, raw: RawFix, user: int, readings: UserReadings) -> tuple[str, ...]:
+    """Return the flags that hold whatever estimates."""
+    transmitter = bench.users[user]
+    departure_lost = readings.tx.elements < transmitter.array.elements
+    raised = {
+        Flag.CLIPPED: any(clips(batch, bench.receiver.adc_bits) for batch in raw.batches),
+        Flag.UNCALIBRATED: not bench.rx.calibrated or not (transmitter.calibrated or departure_lost),
+        Flag.CHANNEL_STEP: raw.step.found,
+        Flag.DEPARTURE_LOST: departure_lost,
+    }
+    return tuple(flag for flag, is_raised in raised.items() if is_raised)
+
+
+def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedTurn:
     if raw.coherences != bench.coherences:  # phase was lost after the recording began
         bench = replace(bench, coherences=raw.coherences)
     bench = raw.step.carried_into(bench)
-    clipped = any(clips(batch, bench.receiver.adc_bits) for batch in raw.batches)
-    readings_of = partial(measurements_of, seen, bench, asked)
+    readings_of = partial(_measurements_of, seen, bench, asked)
     ours, theirs = [], []
-    for user, transmitter in enumerate(bench.users):
+    for user in range(len(bench.users)):
         readings = seen.of_user(bench, user)
         pilots = seen.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
         found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm, pilots)
-        departure_lost = readings.tx.elements < transmitter.array.elements
-        flags = []
-        if clipped:
-            flags.append(Flag.CLIPPED)
-        if not bench.rx.calibrated or not (transmitter.calibrated or departure_lost):
-            flags.append(Flag.UNCALIBRATED)
-        if raw.step.found:
-            flags.append(Flag.CHANNEL_STEP)
-        if departure_lost:
-            flags.append(Flag.DEPARTURE_LOST)
+        flags = _flags_of_the_bench(bench, raw, user, readings)
         truth = raw.truths[user] if user < len(raw.truths) else None
-        ours.append(user_estimate(found, 0, tuple(flags), truth, asked.target_std_deg))
+        ours.append(user_estimate(found, 0, flags, truth, asked.target_std_deg))
         if isinstance(estimator, UserCode):
-            theirs.append(own_estimate(estimator, readings_of(user), tuple(flags), truth))
+            theirs.append(own_estimate(estimator, readings_of(user), flags, truth))
     fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated)
     users = tuple(theirs or ours)
     shown = replace(fix, users=users, _readings_of=partial(_answered, readings_of, estimator, users))
-    return SolvedFix(shown, bench, raw, seen, fix)
+    return SolvedTurn(shown, bench, raw, seen, fix)

@@ -12,7 +12,7 @@ from phaser_testbed.estimation.least_squares import evaluate, whiten
 from phaser_testbed.estimation.ml import maximum_likelihood
 from phaser_testbed.estimation.registry import coherent
 from phaser_testbed.estimation.trichotomy import back_project, frequency_per_sine, intervals
-from phaser_testbed.run.solving import SolvedFix
+from phaser_testbed.run.solving import SolvedTurn
 
 ANGLES_DEG = np.linspace(-90, 90, 181)
 _FEWEST_SWEPT = 8
@@ -54,7 +54,7 @@ def slot_levels_db(readings: UserReadings, found: UserEstimate) -> tuple[Array, 
     return decibels(level, -20), decibels(left, -20)
 
 
-def sweep_of(solved: SolvedFix) -> tuple[Array, Array] | None:
+def sweep_of(solved: SolvedTurn) -> tuple[Array, Array] | None:
     """Return where each slot's beam points, and its (slots, users) level over the noise. None if they are no sweep."""
     model, slots, readings = solved.model.rx, solved.raw.slots, solved.readings
     if slots.wanted is None or len(slots) < _FEWEST_SWEPT or solved.model.coherence == "power":
@@ -111,7 +111,7 @@ class Beamspace:
         return arrivals_deg, departures_deg, decibels(power / (power.max() + 1e-300), -RANGE_DB)
 
 
-def beamspace_of(solved: SolvedFix, place: int) -> Beamspace:
+def beamspace_of(solved: SolvedTurn, place: int) -> Beamspace:
     every, pilots = (solved.readings.of_user(solved.model, place, only_pilots=only) for only in (False, True))
     if pilots.tx != every.tx:  # these pilots show no departure by themselves, and the training does
         pilots = every

@@ -28,7 +28,7 @@ from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import WINDOWS
 from phaser_testbed.run.run import Run
-from phaser_testbed.run.solving import Round
+from phaser_testbed.run.solving import SolvedFix
 from phaser_testbed.schemes.registry import FullExperiment, unaided_schemes
 from phaser_testbed.schemes.scheme import SCHEMES, SchemeKind
 from phaser_testbed.tools.pattern import measure_pattern
@@ -60,7 +60,7 @@ class LiveState:
         self._first = self._experiment = experiment
         self._commands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._run: Run | None = None
-        self._latest: tuple[int, Round] | None = None
+        self._latest: tuple[int, SolvedFix] | None = None
         self._drawn: tuple[int, dict[str, Any]] = (0, {})
         self._history: deque[tuple[float, list[float | None]]] = deque(maxlen=_HISTORY)
         self._held_deg: float | None = None

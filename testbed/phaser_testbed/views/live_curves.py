@@ -8,7 +8,7 @@ from phaser_testbed.core.aperture import degrees
 from phaser_testbed.core.fix import ROOM_LIMITED, advice_on
 from phaser_testbed.dsp.spectrum import spectrum
 from phaser_testbed.estimation.candidates import likelihood
-from phaser_testbed.run.solving import Round, SolvedFix
+from phaser_testbed.run.solving import SolvedFix, SolvedTurn
 from phaser_testbed.tools.pattern import Pattern
 from phaser_testbed.tools.scan import Scan
 from phaser_testbed.tools.steer import Beam
@@ -20,7 +20,7 @@ _SPECTRUM_POINTS = 256
 _BAND_POINTS = 700
 
 
-def _spectrum(solved: SolvedFix) -> dict[str, Any]:
+def _spectrum(solved: SolvedTurn) -> dict[str, Any]:
     bench, raw = solved.model, solved.raw
     assert bench.tuning is not None
     power = np.fft.fftshift(spectrum(np.concatenate(raw.batches)[:_MOST_BEAMS]).mean(axis=0))
@@ -35,7 +35,7 @@ def _spectrum(solved: SolvedFix) -> dict[str, Any]:
     }
 
 
-def _beamspace(solved: Round) -> dict[str, Any]:
+def _beamspace(solved: SolvedFix) -> dict[str, Any]:
     space = beamspace_of(*solved.of_user(0))
     arrivals_deg, _, levels_db = space.picture(2, 256) if space.has_departure else space.picture(8, 1024)
     return {
@@ -48,7 +48,7 @@ def _beamspace(solved: Round) -> dict[str, Any]:
     }
 
 
-def fix_curves(solved: Round) -> dict[str, Any]:
+def fix_curves(solved: SolvedFix) -> dict[str, Any]:
     """Where sources are measured in turn, the spectrum and the beams are the first turn's."""
     first, fix, likelihoods = solved.turns[0], solved.fix, []
     for turn, place in solved.users:

@@ -12,7 +12,7 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.core.aperture import Aperture, degrees
 from phaser_testbed.estimation.candidates import likelihood
 from phaser_testbed.formats.folders import SurveyPoint
-from phaser_testbed.run.solving import Round
+from phaser_testbed.run.solving import SolvedFix
 from phaser_testbed.views.curves import (
     RANGE_DB,
     Beamspace,
@@ -68,7 +68,7 @@ def angle_history(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def likelihoods(solved: Round) -> Figure:
+def likelihoods(solved: SolvedFix) -> Figure:
     figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS), 2.6)
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
@@ -127,7 +127,7 @@ def _first_uses(codes: Array) -> Array:
     return np.array(list(firsts.values()))[evenly_chosen(len(firsts))]
 
 
-def beam_patterns(solved: Round) -> Figure:
+def beam_patterns(solved: SolvedFix) -> Figure:
     """Where sources are measured in turn, these are the first turn's."""
     slots, model = solved.turns[0].raw.slots, solved.turns[0].model.rx
     shown = _first_uses(slots.rx[0])
@@ -136,7 +136,7 @@ def beam_patterns(solved: Round) -> Figure:
     return beam_panels(titles, model.applied(slots.rx[0, shown]), wanted, [model.aperture] * len(shown), _ARRIVAL)
 
 
-def transmit_patterns(solved: Round) -> Figure | None:
+def transmit_patterns(solved: SolvedFix) -> Figure | None:
     """Plot the precoders of each user that has several antennas."""
     users = [(n, *each) for n, each in enumerate(solved.users, 1) if each[0].model.users[each[1]].array.elements > 1]
     if not users:
@@ -158,7 +158,7 @@ def transmit_patterns(solved: Round) -> Figure | None:
     return figure
 
 
-def slot_levels(solved: Round) -> Figure:
+def slot_levels(solved: SolvedFix) -> Figure:
     figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS))
     for user, panel in enumerate(axes):
         turn, place = solved.of_user(user)
@@ -172,7 +172,7 @@ def slot_levels(solved: Round) -> Figure:
     return figure
 
 
-def sweep_levels(solved: Round) -> Figure | None:
+def sweep_levels(solved: SolvedFix) -> Figure | None:
     """Plot each slot's summed level against where its beam points, if the slots are a sweep of steered beams."""
     if (swept := sweep_of(turn := solved.turns[0])) is None:
         return None
@@ -269,7 +269,7 @@ def _map(whole: Axes, search: Axes, space: Beamspace) -> None:
     search.figure.colorbar(image, ax=search, label=_LEVEL)
 
 
-def beamspace_plot(solved: Round) -> Figure:
+def beamspace_plot(solved: SolvedFix) -> Figure:
     spaces = [beamspace_of(turn, place) for turn, place in solved.users[:_MOST_USERS]]
     figure, axes = panels(len(spaces), 2, (9, 0.8 + 3.1 * len(spaces)))
     for user, (space, whole, search) in enumerate(zip(spaces, axes[::2], axes[1::2], strict=True), 1):

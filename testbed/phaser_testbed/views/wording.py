@@ -8,7 +8,7 @@ from phaser_sim.channel import PAPER_PATHS
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.core.beams import single_beams
 from phaser_testbed.run.band_scan import Line
-from phaser_testbed.run.solving import Round
+from phaser_testbed.run.solving import SolvedFix
 from phaser_testbed.tools.pattern import Lobes
 
 _NOTICEABLE_DB = 1.0
@@ -35,7 +35,7 @@ def line_in_words(line: Line) -> str:
     return f"{place_in_words(line)} ({line.snr_db:.0f} dB{width})"
 
 
-def snr_remarks(bench: Bench | None, solved: Round) -> Iterator[str]:
+def snr_remarks(bench: Bench | None, solved: SolvedFix) -> Iterator[str]:
     """Yield each reason why the SNR that arrives is lower than the user might expect."""
     if bench is not None and bench.scene.channel == "paper":
         stated_db = bench.scene.snr_db
