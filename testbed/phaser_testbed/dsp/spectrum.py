@@ -29,9 +29,14 @@ def clips(captures: Array, adc_bits: int | None) -> bool:
     return adc_bits is not None and peak(captures) >= 1 - 2 ** (1 - adc_bits)
 
 
+@lru_cache(maxsize=8)
+def _kaiser(samples: int, beta: float) -> Array:
+    return np.kaiser(samples, beta)
+
+
 def spectrum(captures: Array) -> Array:
     """Return each capture's power per bin, averaged over its chains. A tone of amplitude 1 peaks near 1."""
-    window = np.kaiser(captures.shape[-1], 2.5)  # a little taper: less scalloping, at almost no cost in noise
+    window = _kaiser(captures.shape[-1], 2.5)  # a little taper: less scalloping, at almost no cost in noise
     return np.mean(np.abs(np.fft.fft(captures * window / window.sum())) ** 2, axis=1)
 
 
@@ -97,13 +102,15 @@ def _around(power: Array, reach: int) -> Array:
 
 def stands_out(power: Array, factor: float) -> Array:
     """Return where (..., bins) spectra peak by that factor over their surroundings. A skirt only slopes."""
-    return (power == _around(power, APART).max(axis=-1)) & (power > factor * np.median(_around(power, 3 * APART), -1))
+    peaks = power == _around(power, APART).max(axis=-1)
+    peaks[peaks] = power[peaks] > factor * np.median(_around(power, 3 * APART)[peaks], axis=-1)
+    return peaks
 
 
 def tone_bins(captures: Array) -> list[int]:
     """Return the signed bins of the separate tones in (captures, chains, samples), loudest first, without images."""
     samples, looks = captures.shape[-1], captures.shape[0] * captures.shape[1]
-    power = np.mean(np.abs(np.fft.fft(captures * np.kaiser(samples, 8))) ** 2, axis=(0, 1))
+    power = np.mean(np.abs(np.fft.fft(captures * _kaiser(samples, 8))) ** 2, axis=(0, 1))
     # Half as much again allows for the scatter of the median that stands for the noise.
     peaks = stands_out(power, 1.5 * gammainccinv(looks, _FALSE_LINE) / gammainccinv(looks, 0.5))
     found: list[int] = []

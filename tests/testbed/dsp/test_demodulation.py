@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from phaser_testbed.dsp.band import read_band
 from phaser_testbed.dsp.demodulation import Demodulator, sequence
 from support import gaussian
 
@@ -37,3 +38,22 @@ def test_a_tone_that_jumps_is_still_followed():
     )
     demodulator = Demodulator(1024.0 * 3e4, [100 * 3e4], [], False)
     assert np.abs(demodulator.amplitudes(captures)[0]) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz
+
+
+@pytest.mark.parametrize("chains", [2, 4])
+def test_a_band_of_noise_reads_as_its_gains_with_an_honest_variance(chains):
+    rng, gains, levels = (
+        np.random.default_rng(1),
+        np.array([2, 1j, -0.7, 1.5])[:chains],
+        np.array([1, 1.5, 0.8, 1])[:chains],
+    )
+    band = np.zeros((300, 1, 1024), complex)
+    band[..., 20:220] = np.exp(2j * np.pi * rng.random((300, 1, 200))) / np.sqrt(200)
+    captures = gains[:, None] * np.fft.ifft(band, norm="forward") + levels[:, None] * gaussian(rng, 300, chains, 1024)
+    values, noise, centre = read_band(captures, 90, 200, 68)
+    assert centre == pytest.approx(120, abs=4)
+    turned = values * np.exp(-1j * np.angle(values @ gains.conj()))[:, None]
+    assert turned.mean(axis=0) == pytest.approx(gains, abs=0.02)
+    across = turned - np.outer(turned @ gains.conj(), gains) / np.vdot(gains, gains)  # the level itself may scatter
+    assert np.all(across.var(axis=0) < 1.2 * noise.mean(axis=0))
+    assert np.all(noise.mean(axis=0) < 2 * levels**2 / 1024)

@@ -5,7 +5,9 @@ import pytest
 
 from phaser_testbed.core.aperture import Aperture, span_of
 from phaser_testbed.core.readings import UserReadings
-from phaser_testbed.estimation.least_squares import cramer_rao, refine, whiten
+from phaser_testbed.estimation.candidates import one_path
+from phaser_testbed.estimation.least_squares import cramer_rao, merge_slots, refine, whiten
+from phaser_testbed.estimation.ml import detect
 from phaser_testbed.estimation.registry import estimate
 from support import gaussian, rms, steering
 
@@ -115,11 +117,13 @@ def test_missing_readings_are_left_out_and_trials_are_independent(coherence):
 
 @pytest.mark.parametrize("coherence", COHERENCES)
 @pytest.mark.parametrize("told", [True, False])
-@pytest.mark.long
 def test_noise_alone_has_no_angle(coherence, told):
     rng = np.random.default_rng(6)
     w, f = beams(rng, 8)
-    found = estimate(pilots(rng, w, f, 0, coherence, 1, 1000, told))
+    noise = pilots(rng, w, f, 0, coherence, 1, 1000, told)
+    white = merge_slots(whiten(noise))
+    found = detect(white, one_path(white).best().cost)  # without the posterior, which takes no part in it
+    assert np.array_equal(estimate(noise.take(slice(0, 10))).no_signal, found.no_signal[:10])
     # Sixteen magnitudes cannot tell noise from a source unless the noise is stated.
     assert (found.no_signal if told or coherence != "power" else found.too_few_readings).mean() >= 0.99
 

@@ -8,8 +8,7 @@ import pytest
 import instrument
 from phaser_sim.channel import modulated
 from phaser_testbed import Session, calibrate, estimate, pattern
-from phaser_testbed.dsp.band import read_band
-from support import gaussian, measure, save
+from support import measure, save
 
 pytestmark = pytest.mark.long
 
@@ -26,25 +25,6 @@ def test_a_simulated_waveform_has_its_power_width_and_envelope(kind, peakiness):
     assert np.mean(np.abs(wave) ** 2) == pytest.approx(1, abs=0.03)
     assert power[hz < 3e6].sum() / power.sum() > 0.99 and 0.55 < power[hz < 1.8e6].sum() / power.sum() < 0.78
     assert peakiness[0] < np.mean(np.abs(wave) ** 4) < peakiness[1]  # 2 for Gaussian noise
-
-
-@pytest.mark.parametrize("chains", [2, 4])
-def test_a_band_of_noise_reads_as_its_gains_with_an_honest_variance(chains):
-    rng, gains, levels = (
-        np.random.default_rng(1),
-        np.array([2, 1j, -0.7, 1.5])[:chains],
-        np.array([1, 1.5, 0.8, 1])[:chains],
-    )
-    band = np.zeros((300, 1, 1024), complex)
-    band[..., 20:220] = np.exp(2j * np.pi * rng.random((300, 1, 200))) / np.sqrt(200)
-    captures = gains[:, None] * np.fft.ifft(band, norm="forward") + levels[:, None] * gaussian(rng, 300, chains, 1024)
-    found = read_band(captures, 90, 200, 68)
-    assert found.centre == pytest.approx(120, abs=4)
-    turned = found.values * np.exp(-1j * np.angle(found.values @ gains.conj()))[:, None]
-    assert turned.mean(axis=0) == pytest.approx(gains, abs=0.02)
-    across = turned - np.outer(turned @ gains.conj(), gains) / np.vdot(gains, gains)  # the level itself may scatter
-    assert np.all(across.var(axis=0) < 1.2 * found.noise.mean(axis=0))
-    assert np.all(found.noise.mean(axis=0) < 2 * levels**2 / 1024)
 
 
 @pytest.mark.parametrize("waveform", ["qpsk", "ofdm"])
