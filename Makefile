@@ -2,6 +2,8 @@
 PYTHON ?= python3
 TRIALS ?= 1000
 BIN := .venv/bin
+# The tests start some 200 processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-long check paper bench system
 .PRECIOUS: .venv/with-%

@@ -27,10 +27,11 @@ RANDOM = {"aoa_deg": "random"}
 Results = Iterator[Result]
 
 
-def study(name: str, folder: Path, only_method: int | None = None) -> list[dict]:
+def study(name: str, folder: Path, only_method: int | None = None, trials: int | None = None) -> list[dict]:
     asked = load(Study, ROOT / f"benchmarks/studies/{name}.yaml")
     if only_method is not None:
         asked = asked.model_copy(update={"methods": (asked.methods[only_method],)})
+    asked = asked.model_copy(update={"trials": trials or asked.trials})
     return StudyRun(asked, folder / name).run(workers=1)
 
 
@@ -246,9 +247,9 @@ TRANSMITTERS = {
 }
 
 
-def emulated_transmitter(folder: Path, name: str) -> Results:
+def emulated_transmitter(folder: Path, name: str, boards: int = 5) -> Results:
     (transmitter, experiment, limits), rows = TRANSMITTERS[name], []
-    for seed in SEEDS[:5]:
+    for seed in SEEDS[:boards]:
         with calibrated_emulator(folder, seed, transmitter) as (emulator, bench):
             rows += over_libiio(emulator, bench, experiment, 16)
     for column, end, limit in zip((1, 2), ("arrival", "departure"), limits, strict=True):

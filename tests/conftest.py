@@ -1,10 +1,11 @@
 import ctypes.util
+import gc
 import os
 import shutil
 import sys
 from contextlib import ExitStack
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads; tests already run in two processes
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads; tests already run in several processes
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -28,6 +29,10 @@ def pytest_addoption(parser):
 
 def pytest_ignore_collect(collection_path, config):
     return (collection_path.name == "hardware" and not config.getoption("--bench")) or None
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through every library again
 
 
 @pytest.hookimpl(wrapper=True)

@@ -28,6 +28,7 @@ def blocks(page, kind):
     return re.findall(rf"^```{kind}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.long
 def test_the_readmes_commands(testbed, start):
     commands = [shlex.split(line, comments=True) for line in commands_in(ROOT / "README.md")]
     commands = [words[1:] for words in commands if words[0] == "testbed" and "emulat" not in " ".join(words)]
@@ -39,6 +40,7 @@ def test_the_readmes_commands(testbed, start):
             assert testbed(*words).status == 0, words
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", ["instrument", "firmware"])
 def test_a_pages_commands(testbed, page):
     commands = commands_in(ROOT / f"docs/{page}.md")
@@ -50,6 +52,7 @@ def test_the_readmes_output_is_real(testbed):
     assert row == shown[shown.index(header) + 1]
 
 
+@pytest.mark.long
 def test_the_examples(testbed, here, program):
     program("cc")
     shutil.copytree(ROOT / "examples", here, dirs_exist_ok=True, ignore=shutil.ignore_patterns("results"))
@@ -75,6 +78,7 @@ def test_the_python_page(here):
     assert names["user"].aoa_deg == pytest.approx(-25, abs=1)
 
 
+@pytest.mark.long
 def test_the_tutorial(libiio, start, here, capsys):
     page = ROOT / "docs/tutorial.md"
     (scene,), (code,), (command,) = blocks(page, "yaml"), blocks(page, "python"), commands_in(page)

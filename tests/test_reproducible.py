@@ -38,8 +38,11 @@ VECTOR_PATHS = " ".join(np.__config__.CONFIG["SIMD Extensions"].get("found", [])
 OTHER_KERNEL = "Sandybridge" if platform.machine() in ("x86_64", "AMD64") else "ARMV8"
 ARITHMETICS = {
     "usual": {},
-    "another kernel, on two threads": {"OPENBLAS_CORETYPE": OTHER_KERNEL, "OPENBLAS_NUM_THREADS": "2"},
-    "no vector paths": {"NPY_DISABLE_CPU_FEATURES": VECTOR_PATHS},
+    "another kernel, on two threads, with no vector paths": {
+        "OPENBLAS_CORETYPE": OTHER_KERNEL,
+        "OPENBLAS_NUM_THREADS": "2",
+        "NPY_DISABLE_CPU_FEATURES": VECTOR_PATHS,
+    },
 }
 
 

@@ -41,6 +41,7 @@ def test_a_recording(here, name):
         assert getattr(fix.users[0], key) == pytest.approx(then["users"][0][key], abs=0.1)
 
 
+@pytest.mark.long
 def test_a_bench_with_its_calibration_and_response_and_an_experiment():
     (user,) = measure("experiment.yaml", "bench.yaml")
     assert user.aoa_deg == pytest.approx(20, abs=1.5) and not user.flags

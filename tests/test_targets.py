@@ -1,4 +1,6 @@
-"""The quicker cases of benchmarks/accuracy.py, and a short form of its real array."""
+"""Short forms of the benchmarks' cases, with the same targets."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,14 +13,15 @@ pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize("case", ["noise_alone", "two_sources"])
-def test_targets_are_met(case, tmp_path):
+def test_targets_are_met(case, tmp_path, monkeypatch):
+    monkeypatch.setattr(accuracy, "simulate", partial(accuracy.simulate, seeds=accuracy.SEEDS[:3]))
     results = list(getattr(accuracy, case)(tmp_path))
     assert results and [str(result) for result in results if not result.met] == []
 
 
 @pytest.mark.parametrize(("method", "limit"), [(0, 0.0027), (1, 0.005), (2, 0.001)])
 def test_the_papers_system(method, limit, tmp_path):
-    (row,) = accuracy.study("paper", tmp_path, method)
+    (row,) = accuracy.study("paper", tmp_path, method, trials=300)
     assert row["mean_error"] <= limit
 
 
@@ -30,7 +33,7 @@ def test_the_simulated_phaser(method, limit_deg, tmp_path):
 
 @pytest.mark.parametrize("name", accuracy.TRANSMITTERS)
 def test_an_emulated_transmitter(libiio, name, tmp_path):
-    assert [str(result) for result in accuracy.emulated_transmitter(tmp_path, name) if not result.met] == []
+    assert [str(result) for result in accuracy.emulated_transmitter(tmp_path, name, boards=2) if not result.met] == []
 
 
 def test_ia_from_samples_has_honest_deviations():

@@ -92,6 +92,7 @@ def test_receiver(open_bench):
         assert np.abs(tones(receiver, aimed)).min() > on.min()  # refusals did no harm
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["phaser-out", "adar1000"])
 def test_transmitter(open_bench, kind):
     with open_bench(kind) as radios:

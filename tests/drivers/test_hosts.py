@@ -23,6 +23,7 @@ asyncio.SelectorEventLoop.add_reader = None
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("verdict", LIBRARIES)
 def test_a_libiio_that_will_not_do_is_told_apart(here, program, verdict):
     path = None

@@ -34,6 +34,7 @@ def emulator(emulate):
     return emulator
 
 
+@pytest.mark.long
 @posix_only
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "closed pipe"])
 def test_every_way_out_mutes(emulator, start, how):
@@ -44,6 +45,7 @@ def test_every_way_out_mutes(emulator, start, how):
     assert is_muted(emulator)
 
 
+@pytest.mark.long
 @posix_only
 @pytest.mark.parametrize(
     ("program", "names"), [("command", "SIGHUP SIGINT SIGTERM"), ("python", "SIGINT"), ("python", "SIGTERM SIGHUP")]
@@ -130,6 +132,7 @@ def test_writes_that_are_refused_do_not_stop_the_others(emulate, kind):
     assert not emulator.transmitting()
 
 
+@pytest.mark.long
 def test_a_node_mutes_for_a_silent_controller_during_a_long_request(emulator, start):
     node = start("node", "--bench", save("n.yaml", bench_of(emulator, settle_s=0.4)), "--bind", "tcp://127.0.0.1:0")
     remote = {"driver": "remote", "address": node.stdout.readline().split()[2]}

@@ -37,6 +37,7 @@ def test_a_second_command_writes_nothing(emulate, testbed, flush):
     assert testbed("run", "--bench", bench).status == 0
 
 
+@pytest.mark.long
 def test_the_holder_is_named_where_known_and_its_death_frees_the_bench(emulate, testbed, start, here, monkeypatch):
     emulator = emulate(transmitters=[{"driver": "phaser-out"}])
     bench = save("b.yaml", bench_of(emulator))
@@ -96,6 +97,7 @@ DISTURBANCES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", DISTURBANCES)
 def test_a_disturbed_run_notices_and_gives_no_wrong_fix(emulate, caplog, here, how):
     emulator = emulate()

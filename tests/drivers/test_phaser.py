@@ -21,6 +21,7 @@ def is_right(user, angle_deg=20):
     return user.flags == () and abs(user.aoa_deg - angle_deg) < 1.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fault", ["stale-buffers", "one-stale-buffer", "deaf-at-2.2-ghz", "left-in-a-mess", "no-beam-ram"]
 )
@@ -82,6 +83,7 @@ def test_the_search_finds_a_source_beside_a_louder_spur(emulate, testbed, freque
     assert result.user["aoa_deg"] == pytest.approx(20, abs=1.2)
 
 
+@pytest.mark.long
 def test_a_spur_is_not_a_source(emulate, testbed):
     emulator = emulate(receiver={"impairments": {"spur_db": 40}}, transmitters=SEARCH, source={"present": False})
     assert testbed("run", "--bench", save("bench.yaml", bench_of(emulator))).refused("found 0 of 1", status=4)
@@ -163,6 +165,7 @@ def test_swapped_uris_are_suspected(emulate):
         measure(bench=bench_of(emulator, phaser_uri=emulator.pluto.server.uri, sdr_uri=emulator.pi.uri))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", ["dies", "hangs"])
 @pytest.mark.parametrize("which", ["Pi", "Pluto"])
 def test_a_server_lost_in_mid_run(emulate, start, here, which, how):
@@ -185,6 +188,7 @@ def test_a_pulled_cable(emulate, testbed):
     assert result.refused("stopped answering", status=3) and len(result.lines) > 10
 
 
+@pytest.mark.long
 def test_no_buffer_outlives_a_fault(emulate):
     """libiio crashes if the collector frees a context before its buffer."""
     import iio
@@ -195,6 +199,7 @@ def test_no_buffer_outlives_a_fault(emulate):
     assert not [thing for thing in gc.get_objects() if type(thing) is iio.Buffer]
 
 
+@pytest.mark.long
 def test_the_emulate_command_serves_and_moves_its_source(libiio, start, testbed, here):
     emulator = start("emulate", "--aoa-deg", 0)
     assert "emulated.yaml" in emulator.stdout.readline()

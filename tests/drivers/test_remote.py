@@ -27,6 +27,7 @@ def node(start):
     return serve
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("experiment", [{"scheme": "ia", "t1": 4, "t2": 4}, {"scheme": "adaptive"}])
 def test_the_papers_system_gives_the_same_estimates_remotely(node, experiment):
     bench = PAPER | {"scene": {"seed": 5}}
@@ -38,6 +39,7 @@ def test_the_papers_system_gives_the_same_estimates_remotely(node, experiment):
             assert distant.measure() == fix and len(fix.users) == 4 and fix.has_angle
 
 
+@pytest.mark.long
 def test_a_slot_is_one_request_to_the_transmitters_and_a_batch_one_to_the_receiver(node, monkeypatch):
     ops, call = [], Connection.call
     monkeypatch.setattr(Connection, "call", lambda self, op, *a, **k: ops.append(op) or call(self, op, *a, **k))
@@ -53,6 +55,7 @@ def test_a_slot_is_one_request_to_the_transmitters_and_a_batch_one_to_the_receiv
             assert ops == expected
 
 
+@pytest.mark.long
 def test_receiver_and_transmitter_on_two_nodes_and_a_silent_controller(emulate, node, start):
     emulator = emulate(transmitters=[{"driver": "sim"}], source={"aoa_deg": 30, "aod_deg": -15})
     bench = bench_of(emulator)
@@ -100,6 +103,7 @@ def test_ten_thousand_slots_with_a_node_delayed_killed_and_restarted(node, here)
     assert sum(fix.captures for fix in estimate(here / "r")) == 10_000
 
 
+@pytest.mark.long
 def test_a_node_that_stays_dead_is_named(node, start, here):
     process = node(scene())
     far = save("far.yaml", {"receiver": process.remote, "transmitters": [SOURCE]})

@@ -9,6 +9,7 @@ pytestmark = pytest.mark.usefixtures("here")
 ARRAY = [{"driver": "sim"}]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("left", [None, "tdd-left-on", "tdd-left-closed"])
 @pytest.mark.parametrize("firmware", [None, "firmware-0.38"])
 def test_both_firmwares_capture_and_transmit_however_they_were_left(emulate, testbed, firmware, left):
@@ -55,6 +56,7 @@ def without_bias(emulator, **keys):
     return bench
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("through_a_node", [False, True])
 def test_bias_at_reset_fails_the_doctor_and_a_run_warns_first(emulate, testbed, start, caplog, through_a_node):
     emulator, warned = emulate(transmitters=ARRAY), []
@@ -73,6 +75,7 @@ def test_bias_at_reset_fails_the_doctor_and_a_run_warns_first(emulate, testbed, 
     assert warned[0]
 
 
+@pytest.mark.long
 def test_no_amplifiers_or_a_bias_set_elsewhere_is_left_alone(emulate, testbed):
     emulator = emulate(transmitters=ARRAY)
     assert testbed("doctor", "--bench", save("b.yaml", without_bias(emulator, amplifiers=False))).status == 0
@@ -98,6 +101,7 @@ def test_a_bias_that_cannot_be_meant_is_refused_untouched(emulate, keys, words):
     assert emulator.commands == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("powerdown", ["0", "1"])
 @pytest.mark.parametrize("transmitter", ["external", "phaser-out", "sim"])
 def test_the_transmit_lo_is_left_as_found_and_the_output_attenuated(emulate, transmitter, powerdown):

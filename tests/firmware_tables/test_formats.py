@@ -49,6 +49,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bin", "csv", "json", "c"])
 @given(table=tables())
 def test_round_trip(read, name, table):

@@ -34,6 +34,7 @@ def test_missed_in_the_end(phaser_session):
 """
 
 
+@pytest.mark.long
 def test_the_fixtures_come_with_the_package(libiio):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", save("test_theirs.py", THEIR_TESTS)]
     printed = subprocess.run(command, capture_output=True, text=True).stdout
@@ -102,6 +103,7 @@ def test_a_session_keeps_its_expectations(caplog):
         session.check()
 
 
+@pytest.mark.long
 def test_a_notebook_shows_figures_and_fixes():
     with Session(out="r") as session:
         fix = session.measure()

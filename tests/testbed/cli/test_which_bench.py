@@ -23,6 +23,7 @@ def test_every_command_names_its_bench_and_hints_at_a_forgotten_one(testbed, com
     assert "Bench: bench.yaml, simulated.\n" in testbed(*command.split(), "--bench", "bench.yaml").err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("simulated", [True, False])
 def test_results_recordings_and_reports_name_their_bench(emulate, testbed, here, simulated):
     bench = save("a<b.yaml", {"scene": {"seed": 1}} if simulated else bench_of(emulate()))

@@ -28,6 +28,7 @@ def test_each_frequency_is_estimated_with_the_arrays_response_there():
         assert np.degrees(np.arcsin(found.strongest.arrival)) == pytest.approx([35], abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("frequencies_hz", [[10.3e9], [10.3e9, 10.45e9]], ids=["one turn", "two turns"])
 def test_a_kept_fix_does_not_keep_its_samples(frequencies_hz):
     bench = {"transmitters": [{"driver": "external", "frequency_hz": hz} for hz in frequencies_hz]}

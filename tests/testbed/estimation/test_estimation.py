@@ -66,6 +66,7 @@ def test_the_bound_against_a_numerical_fisher_matrix(coherence):
     assert bound == pytest.approx(np.sqrt(np.linalg.inv(fisher).diagonal()[:2]), rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("coherence", COHERENCES)
 @pytest.mark.parametrize("told", [True, False])
 def test_standard_deviations_are_honest(coherence, told):
@@ -140,6 +141,7 @@ def test_an_echo_is_a_path_and_not_a_bias(coherence):
     assert np.abs(found.gain[:, 1] / found.gain[:, 0]) == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("false_alarm", [0.01, 0.1])
 def test_paths_that_are_not_there_stay_under_the_false_alarm_rate_and_weak_ones_are_found(false_alarm):
     rng = np.random.default_rng(8)

@@ -151,6 +151,7 @@ def test_another_programs_sigmf(testbed, here, datatype, dtype, middle):
         assert testbed("estimate", "air.sigmf-data").refused(words)
 
 
+@pytest.mark.long
 def test_archives_of_our_recordings(testbed, here):
     measured = testbed("run", "--out", "r", "--repeat", 2, "--json").lines
     with tarfile.open("folder.sigmf", "w") as archive:

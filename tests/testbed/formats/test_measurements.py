@@ -52,6 +52,7 @@ def test_two_paths_in_few_readings_are_not_taken_for_noise(testbed):
     assert [path["aoa_deg"] for path in paths] == pytest.approx([25, -30], abs=0.01)
 
 
+@pytest.mark.long
 def test_few_readings_give_few_false_paths_and_few_false_sources(testbed):
     noise = gaussian(np.random.default_rng(2), 2000, 8, 1)
     one, none = (
@@ -180,6 +181,7 @@ def test_a_huge_compressed_array_is_refused_from_its_header(testbed):
     assert testbed("estimate", "m.npz").refused("the limit is 33554432")
 
 
+@pytest.mark.long
 def test_real_over_the_air_data(testbed, data):
     result = testbed("estimate", data / "mmrapid/measurements.npz", "--json")
     found = np.array([fix["users"][0]["aoa_deg"] for fix in result.lines], float)

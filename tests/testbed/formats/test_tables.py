@@ -58,6 +58,7 @@ def test_peoples_doubtful_weights(testbed, name, words):
     assert export(testbed, INPUTS / f"weights/{name}.csv")[0].refused(name, words)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "note"),
     [
@@ -124,6 +125,7 @@ def write_table(path, label, keys, values, parts, layout, delimiter):
         path.write_text(f"# {text}" if path.suffix == ".txt" else text, encoding="utf-8")
 
 
+@pytest.mark.long
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 999),
@@ -194,6 +196,7 @@ def test_doubtful_weights_are_named(here, text, words):
         read_weights(save("w.csv", text), 4)
 
 
+@pytest.mark.long
 def test_arrays_of_phases_are_not_taken_for_amplitudes(testbed):
     np.save("w.npy", np.reshape(RAMPS, (2, 8)) * 360 / 128)
     assert export(testbed, "w.npy")[0].refused("--values")
@@ -227,6 +230,7 @@ def test_angles_from_the_arrays_axis_need_their_broadside(here):
     assert read_response(settled, 8).angles_deg == tuple(ANGLES)
 
 
+@pytest.mark.long
 def test_a_response_that_this_array_cannot_have_is_questioned(testbed, here):
     write_table(here / "t.csv", "angle_deg", np.radians(ANGLES), WAVES, PARTS[0], "wide", ",")
     assert run_with(testbed, "t.csv").refused("angle_rad")

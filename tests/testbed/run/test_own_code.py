@@ -134,6 +134,7 @@ def test_entry_points_offer_all_three(emulate, here, monkeypatch):
     assert next(estimate("r")).users[0].aoa_std_deg and not (here / "imported").exists()
 
 
+@pytest.mark.long
 def test_a_study_sets_own_code_beside_ours_in_any_process(testbed, here):
     def broadside(readings):
         return {"aoa_deg": 0, "aoa_std_deg": 90}
@@ -155,6 +156,7 @@ def test_a_study_sets_own_code_beside_ours_in_any_process(testbed, here):
     assert testbed("study", save("s.yaml", broken), "--workers", 2).refused("in fragile", 'open("no such file")')
 
 
+@pytest.mark.long
 def test_dask_workers_need_not_have_the_file(here):
     from distributed import LocalCluster
 
@@ -168,6 +170,7 @@ def test_dask_workers_need_not_have_the_file(here):
         assert study(asked, scheduler=cluster.scheduler_address) == study(asked)
 
 
+@pytest.mark.long
 def test_stored_files_never_import_what_they_name(testbed, here):
     experiment = save("e.yaml", {"scheme": "lab/mine.py:homing", "estimator": "lab/mine.py:matched"})
     testbed("run", experiment, "--out", "r")
@@ -229,6 +232,7 @@ def test_the_live_page_runs_own_code_and_shows_its_failure(here):
     assert shown["fixes"] == 2 and shown["fix"]["users"][0]["aoa_deg"] == 20
 
 
+@pytest.mark.long
 def test_the_example_driver_keeps_the_contract_and_gives_an_angle(libiio, start, testbed, here):
     shutil.copytree(ROOT / "examples/own_driver", "own")
     assert start("emulate", "--bench", "own/scene.yaml").stdout.readline()

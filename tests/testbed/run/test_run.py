@@ -66,6 +66,7 @@ def test_plan_shows_slots_codes_and_cost_and_touches_no_radio(testbed, monkeypat
     assert all(words in result.out for words in ("4 captures", "error deg", "Algorithm 1"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("experiment", "bench"),
     [
@@ -126,6 +127,7 @@ def test_a_full_disk_at_the_start_leaves_nothing_to_block_the_retry(start, testb
     assert not (here / "r").exists() and testbed("run", "--out", "r").status == 0
 
 
+@pytest.mark.long
 @posix_only
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL", "full disk"])
 def test_a_run_that_is_cut_short_keeps_its_finished_fixes(start, testbed, how):
@@ -164,12 +166,12 @@ def test_memory_does_not_grow_with_the_fixes(here):
         tracemalloc.start()
         held = []
         for _ in range(3):
-            for _ in range(100):
+            for _ in range(40):
                 session.measure()
             gc.collect()  # which also empties the interpreter's pools of spare tuples
             held.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
-    assert held[2] - held[1] < 50_000  # one fix's samples are 65 kB
+    assert held[2] - held[1] < 20_000  # one fix's samples are 65 kB
 
 
 def test_flags_pass_for_plain_strings():

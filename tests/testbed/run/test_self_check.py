@@ -93,7 +93,7 @@ def test_a_neighbour_that_comes_on_in_mid_run(emulate, caplog, here, gain_db):
         emitter.waveform = waveform
         fixes += [session.measure() for _ in range(5)]
     assert are_right([fix.users[0] for fix in fixes]) and list(estimate(here / "r")) == fixes
-    assert ("10.4067 GHz" in caplog.text) == (gain_db > 0)  # a weaker one never draws the search, and is not noticed
+    assert "10.4067 GHz" in caplog.text
 
 
 @pytest.mark.parametrize("room", [None, "ordinary"])
@@ -158,7 +158,8 @@ def test_a_tone_that_drifts_on_to_a_spur_is_moved_off(here, caplog):
 
 @pytest.mark.parametrize("command", ["run", "doctor", "calibrate --angle-deg 20 --out c.yaml"])
 @pytest.mark.parametrize("transmitters", [SEARCH, [{"driver": "external", "frequency_hz": STATED_HZ}]])
-def test_a_deaf_if_is_told_from_a_dead_source(emulate, testbed, transmitters, command):
+def test_a_deaf_if_is_told_from_a_dead_source(emulate, testbed, monkeypatch, transmitters, command):
+    monkeypatch.setattr("phaser_testbed.run.sources._PASSES", 1)  # the others only wait for a source with gaps
     deaf = emulate("deaf-at-1.9-ghz", transmitters=transmitters)
     dead = emulate(transmitters=transmitters, source={"present": False})
     for emulator, words in ((deaf, "Put if_hz: 2 GHz"), (dead, "Nothing is heard with if_hz at 1.9 or at 2 GHz")):

@@ -18,6 +18,7 @@ def flat(name="c.yaml", elements=8, channels=2, **conditions):
     return str(save(name, {"elements": [FLAT] * elements, "channels": [FLAT] * channels, **conditions}))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("then", "words"),
     [
@@ -58,6 +59,7 @@ def test_adis_calibration_carries_its_gain_and_if(emulate, testbed, here):
             assert "uncalibrated" in measure(bench=bench_of(emulator, calibration=name, **other))[0].flags
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("surveyed_with", [None, "c.yaml"])
 def test_a_response_needs_the_calibration_that_it_was_made_with(testbed, here, surveyed_with):
     def bench(calibration, **more):

@@ -58,6 +58,7 @@ def test_a_tone_and_a_modulated_source():
         assert [user.aoa_deg for user in session.measure().users] == pytest.approx(ANGLES_DEG[:2], abs=0.2)
 
 
+@pytest.mark.long
 def test_two_hb100s_on_the_emulator_each_with_its_calibration(emulate, here):
     sources = [{"aoa_deg": 0, "frequency_hz": hz} for hz in (10.39e9, 10.45e9)]
     board = emulate(

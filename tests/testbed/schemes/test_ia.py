@@ -63,6 +63,7 @@ def test_a_phasers_eight_rows_make_the_identity():
     assert w.conj().T @ w * 2 == pytest.approx(np.eye(8), abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("bench", "experiment", "digest"),
     [
@@ -85,6 +86,7 @@ def test_the_search_errors_gradient_against_finite_differences():
     assert 2 * np.vdot(error(w)[1], 1j * turn * w).real == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.long
 def test_another_array_is_designed_once_with_its_progress_shown(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PHASER_TESTBED_CACHE", str(tmp_path))
     monkeypatch.setattr("phaser_testbed.run.progress._QUIET_S", 0)

@@ -62,6 +62,7 @@ def extended(here):
     return lambda *words: subprocess.run([*TESTBED, *map(str, words)], env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_new_parts_run_record_and_replay(extended):
     bench = save("b.yaml", {"transmitters": [{"driver": "beacon", "channel": 3}]})
     ran = extended("run", save("e.yaml", {"scheme": "Dice", "throws": 7}), "--bench", bench, "--json", "--out", "r")

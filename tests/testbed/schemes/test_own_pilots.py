@@ -62,6 +62,7 @@ def test_the_plan_counts_weights_that_quantising_switches_off(testbed):
     assert f"wrong by {10 * np.log10(3 * 0.002**2):.1f} dB" in plan and "Warning" in plan
 
 
+@pytest.mark.long
 def test_readings_are_w_h_f():
     with Session(bench=BOTH_ENDS | {"receiver": CLEAN["receiver"] | {"triggered": True}}) as session:
         readings = session.read(3 * W, F, rf_chains=2)
@@ -186,6 +187,7 @@ RUNS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", RUNS)
 def test_a_file_of_readings_gives_the_runs_angles(testbed, here, case):
     angles = np.arange(-70, 71, 5)

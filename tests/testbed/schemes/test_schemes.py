@@ -25,6 +25,7 @@ def spatial_error(found_deg, error_deg):
     return abs((np.sin(np.radians(found_deg)) - np.sin(np.radians(found_deg - error_deg)) + 1) % 2 - 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["czo", "szo"])
 def test_without_noise_trichotomy_is_within_two_over_k(scheme):
     angles = [-90, 90, -89, 88, 0, 30, -30, *np.linspace(-87, 87, 23).tolist()]
@@ -34,6 +35,7 @@ def test_without_noise_trichotomy_is_within_two_over_k(scheme):
     assert max(spatial_error(user.aod_deg, user.aod_error_deg) for user in users) <= 2 / K
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["ia", "czo", "szo"])
 @pytest.mark.parametrize(
     ("receiver", "transmitter", "users"),
@@ -101,6 +103,7 @@ def test_each_codewords_energy_is_in_its_own_cell(codewords, share):
     assert energy.diagonal() / energy.sum(axis=1) == pytest.approx(share, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", unaided_schemes())
 def test_every_scheme_runs_on_a_phaser(scheme):
     coarse = {"ecs": 9, "hmc": 4, "joint": 4}
@@ -154,6 +157,7 @@ def test_grating_lobes_in_view_are_refused():
         design({"receiver": {"driver": "sim", "spacing_wavelengths": 0.8}})
 
 
+@pytest.mark.long
 def test_designs_are_cached_and_a_damaged_cache_costs_only_time(tmp_path, monkeypatch):
     def codes():
         return design({"receiver": {"driver": "sim", "elements": 4}}, scheme="optimized")[1].plan.rx.codes.tobytes()
@@ -166,6 +170,7 @@ def test_designs_are_cached_and_a_damaged_cache_costs_only_time(tmp_path, monkey
     assert codes() == first
 
 
+@pytest.mark.long
 def test_adaptive_stops_at_a_wanted_deviation():
     def fixes(target):
         with Session({"target_std_deg": target, "max_slots": 16}, bench={"scene": {"snr_db": 12}}) as session:
@@ -177,6 +182,7 @@ def test_adaptive_stops_at_a_wanted_deviation():
     assert {fix.captures for fix in never} == {16}
 
 
+@pytest.mark.long
 def test_adaptive_stops_when_the_room_is_the_limit(testbed):
     bench = save("b.yaml", {"scene": {"room": "cluttered", "snr_db": 30, "sources": [{"aoa_deg": 40}]}})
     arguments = ("--bench", bench, "--repeat", 10, "--json")
@@ -195,6 +201,7 @@ def test_adaptive_serves_four_users_from_shared_slots():
         assert session.measure().captures == 7
 
 
+@pytest.mark.long
 def test_an_echo_is_found_wherever_it_falls():
     bench = scene(aoa_deg="random", reflections=[{"aoa_offset_deg": 25, "gain_db": -6}])
     bench["scene"]["within_deg"] = [-60, 35]
@@ -203,6 +210,7 @@ def test_an_echo_is_found_wherever_it_falls():
     assert np.median([user.paths[-1].gain_db for user in users]) == pytest.approx(-6, abs=0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["adaptive", "optimized"])
 def test_a_source_outside_a_narrow_view_does_not_pass_for_one_inside(scheme):
     users = measure({"scheme": scheme, "field_of_view_deg": [-20, 20]}, scene(aoa_deg="random"), 150)
@@ -216,6 +224,7 @@ def test_monopulse_notices_a_lost_lock(step_deg):
     assert max(abs(user.aoa_error_deg) for user in users) < 2.5
 
 
+@pytest.mark.long
 def test_tracking_follows_and_reacquires():
     moving = measure({"track": True}, scene(aoa_deg=-30, step_deg=1), 40)
     assert rms([user.aoa_error_deg for user in moving]) < 0.5

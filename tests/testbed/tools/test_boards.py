@@ -116,6 +116,7 @@ def test_tapers_in_both_axes(here):
         assert amplitudes(**tapers) == pytest.approx(expected / expected.max(), abs=0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bits", [None, 10])
 @pytest.mark.parametrize("name", ["c", "bin", "mem", "coe", "csv", "json", "spi"])
 def test_every_format_tells_inspect_the_board_and_the_aims(testbed, here, name, bits):

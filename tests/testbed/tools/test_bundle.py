@@ -17,6 +17,7 @@ def bundle_of(testbed, here, bench, status):
     return json.loads(text)
 
 
+@pytest.mark.long
 def test_it_settles_what_software_can(testbed, here, emulate):
     impairments = {"phase_sign": -1, "image_db": -32}
     board = emulate("one-stale-buffer", "no-beam-ram", "tdd-left-on", receiver={"impairments": impairments}, snr_db=50)
@@ -61,6 +62,7 @@ def test_a_broken_bench_still_gets_one(testbed, here, emulate):
     assert testbed("doctor", "--bundle", "b.zip").refused("is kept")
 
 
+@pytest.mark.long
 def test_a_silent_bench_gets_its_raw_captures(testbed, here, emulate):
     bench = emulate(source={"present": False}, transmitters=[{"driver": "external"}]).bench()
     bundle = bundle_of(testbed, here, bench, status=3)

@@ -122,6 +122,7 @@ def test_the_doctor_passes_a_sound_board(emulate, testbed):
     assert result.status == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("faults", "options", "check", "verdict", "remedy"),
     [
@@ -144,6 +145,7 @@ def test_the_doctor_gives_each_fault_its_remedy(emulate, testbed, faults, option
     assert result.status == (3 if "failed" in findings(result).values() else 0)
 
 
+@pytest.mark.long
 def test_the_doctor_finds_a_wrong_map_that_calibration_hid(emulate, testbed):
     emulator = emulate("channel-off-by-one", receiver=UNEVEN)
     bench = save("b.yaml", calibrated(emulator))
@@ -199,6 +201,7 @@ def test_a_survey_calls_a_positioner(emulate, testbed, here):
     assert (here / "moves").read_text().split() == ["20.0", "21.0"]
 
 
+@pytest.mark.long
 def test_a_surveyed_response_mends_a_wrong_array_model(testbed, here):
     angles = np.arange(-70, 71, 2)
     true = steering(8, angles[:, None], 0.55) * np.exp(

@@ -43,6 +43,7 @@ def latched_in_a_fix(emulator, experiment, bench, state):
     return np.array(seen)
 
 
+@pytest.mark.long
 def test_exported_states_are_the_ones_that_a_run_latches(uneven, export):
     emulator, bench = uneven
     for scheme in [*FIXED, "szo", "hmc", "joint"]:
@@ -82,6 +83,7 @@ def test_spi_frames_give_the_right_angle_from_beam_ram(uneven, export, here):
     assert user.aoa_deg == pytest.approx(-31, abs=1) and not user.flags
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bin", "spi", "csv", "json", "c", "mem", "coe"])
 def test_a_run_from_a_table_is_the_run_from_its_experiment(export, testbed, name):
     export(format=name)
@@ -175,6 +177,7 @@ def test_export_says_which_frequency_it_took(testbed):
     assert "10.2500 GHz, the middle of the Phaser's band" in said("--bench", searching)
 
 
+@pytest.mark.long
 def test_a_hierarchical_scheme_exports_its_whole_codebook(export):
     table = export(save("e.yaml", "scheme: szo"), "--bench", save("b.yaml", PAPER))
     assert [len(bank.codes) for bank in table.banks] == [126 + 1] + [30 + 2] * 4 and not len(table.order)

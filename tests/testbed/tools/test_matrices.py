@@ -16,6 +16,7 @@ def likeness(first, second):
     return np.abs(np.vecdot(first, second)) ** 2 / (np.vecdot(first, first) * np.vecdot(second, second)).real
 
 
+@pytest.mark.long
 def test_the_papers_matrices():
     found = plan({"scheme": "ia", "t1": 5, "t2": 3}, bench=PAPER, user=2)
     assert [each.shape for each in (found.W_R, found.W_B, found.W, found.F)] == [(12, 64), (12, 12), (12, 64), (16, 5)]
@@ -34,6 +35,7 @@ def test_a_plan_is_what_a_run_sends():
     assert likeness(found.W_R, readings.W) == pytest.approx(1) and np.allclose(found.F, readings.F)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("bench", "options", "format_name"),
     [
@@ -84,6 +86,7 @@ def test_plan_shows_every_code_and_what_rounding_cost(testbed):
     assert 0.3 < phase_deg.mean() < 1.2 and gain_db.min() > 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bench", [ONE_USER, ARRAY, {"transmitters": [{"driver": "phaser-out"}]}])
 def test_the_true_channel_gives_the_readings(bench):
     with Session({"scheme": "ia"}, bench=bench | {"scene": {"snr_db": 30}}) as session:

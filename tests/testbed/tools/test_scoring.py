@@ -13,6 +13,7 @@ def one_source(**source):
     return {"receiver": IDEAL, "scene": {"snr_db": 60, "sources": [source]}}
 
 
+@pytest.mark.long
 def test_a_departure_that_is_not_given_is_a_blind_guess_whoever_withholds_it(testbed, caplog):
     """The true departure is 0, which must not reward a method for saying nothing."""
     bench = one_source(aoa_deg=10, aod_deg=0) | {"transmitters": [{"driver": "sim", "spacing_wavelengths": 0.5}]}
@@ -30,6 +31,7 @@ def test_a_departure_that_the_bench_cannot_show_is_scored_for_no_one():
     assert all(row["aod_rms_deg"] is None and row["guessed_rate"] == 0 and row["mean_error"] < 0.01 for row in rows)
 
 
+@pytest.mark.long
 def test_an_impossible_point_is_skipped_with_its_reason(testbed):
     given = {"preset": "phaser", "methods": [{"scheme": "ia"}, {"scheme": "szo"}], "slots": [4, 7], "trials": 5}
     result = testbed("study", save("s.yaml", given), "--json", "--out", "out", "--workers", 1)
@@ -79,6 +81,7 @@ def test_two_users_on_two_subarrays_have_the_rate_of_four_elements_each(measured
     assert row["sum_rate"] == pytest.approx(2 * np.log2(1 + 4 * 1000), abs=0.2)
 
 
+@pytest.mark.long
 def test_a_report_of_a_study_in_every_format(testbed, here):
     methods = [{"scheme": "czo", "name": "<b>$mine"}, {"scheme": "szo", "max_slots": 2}]
     study({"preset": "phaser", "methods": methods, "trials": 5}, out="s")

@@ -37,6 +37,7 @@ def at_a_terminal(monkeypatch):
     return answer
 
 
+@pytest.mark.long
 def test_one_command_leaves_a_calibrated_bench(testbed, here, board, at_a_terminal):
     emulator, asked = (
         board(aoa_deg=10, receiver={"board": "uneven", "impairments": {"phase_sign": -1}}),
@@ -52,6 +53,7 @@ def test_one_command_leaves_a_calibrated_bench(testbed, here, board, at_a_termin
     assert {path: path.read_bytes() for path in (here / "my lab").iterdir()} == files
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("moved_deg", [20, -20])
 def test_the_side_that_the_source_is_moved_to_is_positive(testbed, board, at_a_terminal, moved_deg):
     emulator = board()
@@ -63,6 +65,7 @@ def test_the_side_that_the_source_is_moved_to_is_positive(testbed, board, at_a_t
     assert len(asked) == 4 and "ip:127.0.0.1:50901" in asked[1]
 
 
+@pytest.mark.long
 def test_a_wrong_element_map_leaves_no_calibration(testbed, here, board, at_a_terminal):
     emulator = board("channel-off-by-one")
     at_a_terminal(str, lambda: emulator.place(18))
@@ -70,6 +73,7 @@ def test_a_wrong_element_map_leaves_no_calibration(testbed, here, board, at_a_te
     assert sorted(path.name for path in here.iterdir()) == ["bench.yaml", "experiment.yaml"]
 
 
+@pytest.mark.long
 def test_it_resumes_after_a_wrong_address_and_a_silent_source(testbed, here, board):
     gone, silent, emulator = (
         board(),

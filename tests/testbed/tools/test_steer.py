@@ -25,6 +25,7 @@ def gain_db(beam_deg, source_deg, taper=(1,) * 8):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("angle_deg", [20, 26, -2])
 @pytest.mark.parametrize("receiver", [{}, {"gain_db": 5}, {"rf_chains": 1}, {"connection": "full"}])
 def test_the_level_is_the_array_factors_whatever_the_gain_and_the_chains(testbed, angle_deg, receiver):
@@ -44,6 +45,7 @@ def test_a_taper_and_nulls():
     assert thinned.gain_db < -25 and not thinned.weights[3:5].any() and figures(thinned)["beam"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "scene"), [(0, {"snr_db": 30}), (1, {"snr_db": 55, "room": "ordinary"})])
 def test_aiming_and_nulling_on_the_calibrated_emulator(libiio, here, seed, scene):
     loss_db, rejection_db = instrument.steered(here, seed, **scene)
@@ -108,6 +110,7 @@ def test_a_taper_trades_width_for_side_lobes_and_few_angles_show_neither():
     assert vars(pattern(ideal(), angles_deg=[18, 20]).measured) == dict.fromkeys(vars(plain))
 
 
+@pytest.mark.long
 def test_other_benches(testbed, start):
     address = start("node", "--bind", f"tcp://127.0.0.1:{free_port()}").stdout.readline().split()[2]
     remote = {"receiver": {"driver": "remote", "address": address}}

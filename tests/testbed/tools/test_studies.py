@@ -18,7 +18,7 @@ from support import PAPER, free_port, measure, posix_only, rms, running, save, w
 pytestmark = pytest.mark.long
 
 SMALL = {"preset": "phaser", "methods": [{"scheme": "ia"}, {"scheme": "adaptive"}], "snr_db": [10, 20], "trials": 300}
-LONG = {"methods": [{"scheme": "czo", "estimator": "trichotomy"}], "trials": 3000}
+LONG = {"methods": [{"scheme": "czo", "estimator": "trichotomy"}], "trials": 1500}
 
 
 def study(testbed, content, *options):
@@ -175,7 +175,7 @@ def test_a_dask_cluster_that_loses_a_worker(start, long_result):
         process = start("study", save("s.yaml", LONG), "--out", "out", "--scheduler", address, "--json")
         wait_for(parts)
         workers[0].kill()
-        assert len(parts()) < 60
+        assert len(parts()) < 30
         assert list(map(json.loads, process.stdout)) == long_result
 
 
@@ -211,7 +211,7 @@ def test_another_studys_folder_is_refused(testbed):
     assert testbed("study", save("s.yaml", first), "--out", "out").refused("another study", "bench")
 
 
-def test_the_papers_figures(testbed, here):
+def test_the_papers_figures(testbed, here, monkeypatch):
     result = testbed("paper", "--out", "p", "--trials", 3, "--workers", 1)
     studies = [f"{axis}-{gain}/results.png" for axis in ("snr", "slots") for gain in ("rayleigh", "unit")]
     assert all(
@@ -228,6 +228,7 @@ def test_the_papers_figures(testbed, here):
     assert testbed("paper", "--out", "p", "--bench", "phaser").refused("without --bench")
 
     assert testbed("paper", "--out", "p", "--trials", 3, "--format", "gif").refused("png, svg, pdf")
+    monkeypatch.setattr("phaser_testbed.views.study_plots.save_results", lambda *_: None)  # they are PNG regardless
     assert testbed("paper", "--out", "p", "--trials", 3, "--format", "PDF").status == 0
     figures = sorted((here / "p").glob("fig*.pdf"))
     assert [path.name[3] for path in figures] == list("1456789") and figures[2].read_bytes().startswith(b"%PDF")

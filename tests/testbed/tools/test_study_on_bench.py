@@ -67,6 +67,7 @@ def test_methods_take_turns_and_meet_the_same_channels():
     assert first["snr_db"] == pytest.approx(20, abs=0.7)
 
 
+@pytest.mark.long
 def test_each_kind_of_truth_on_the_emulator(emulate, here):
     emulator = emulate(snr_db=40)
     bench = bench_of(emulator)
@@ -97,6 +98,7 @@ def test_sources_that_are_measured_in_turn():
     assert row["captures"] == 18 and row["aoa_rms_deg"] < 1 and row["sum_rate"] > 25
 
 
+@pytest.mark.long
 def test_it_mutes_after_a_fault_and_resumes_on_a_bench_at_another_address(emulate, here):
     given, keys = BRIEF | {"methods": [CZO], "trials": 12}, {"transmitters": [{"driver": "phaser-out"}], "snr_db": 40}
     first = emulate(**keys)
@@ -119,6 +121,7 @@ def test_it_mutes_after_a_fault_and_resumes_on_a_bench_at_another_address(emulat
     assert second.commands == commands
 
 
+@pytest.mark.long
 @posix_only
 def test_an_interrupt_mutes_and_keeps_the_finished_rounds(emulate, start, here):
     emulator = emulate(transmitters=[{"driver": "phaser-out"}])
@@ -166,6 +169,7 @@ def test_what_needs_a_bench_says_so(testbed):
     )
 
 
+@pytest.mark.long
 def test_single_elements_are_skipped_where_only_levels_are_read():
     czo, ia = study({"methods": [CZO, IA], "trials": 2}, bench={"coherence": "power"})
     assert "single elements" in czo["skipped"] and ia["skipped"] is None

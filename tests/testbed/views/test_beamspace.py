@@ -45,6 +45,7 @@ def test_an_aimed_precoder_is_drawn_toward_the_departure(here):
     assert angles_deg[gains_db.argmax()] == pytest.approx(24, abs=17) and gains_db.max() > 7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("experiment", "bench"),
     [

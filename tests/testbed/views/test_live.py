@@ -48,6 +48,7 @@ def angle_on(page):
     return float(wait_for(lambda: "°" in (text := page.inner_text("#angle")) and text).partition("°")[0])
 
 
+@pytest.mark.long
 def test_the_page_shows_and_drives_the_measurement(live, page, here):
     url, fetched = live(), []
     page.on("request", lambda request: fetched.append(request.url))
@@ -83,6 +84,7 @@ def is_drawn(page, canvas):
     )
 
 
+@pytest.mark.long
 def test_scanning_steering_and_a_pattern_at_phone_width(live, page):
     page.set_viewport_size({"width": 360, "height": 740})
     url = live("--bench", save("<b>.yaml", {"scene": {"snr_db": 40}}))
@@ -118,6 +120,7 @@ def test_scanning_steering_and_a_pattern_at_phone_width(live, page):
     assert wait_for(lambda: state(url)["running"])
 
 
+@pytest.mark.long
 def test_with_no_source_the_page_shows_the_band_and_the_terminal_the_failure(start, page):
     process = start(
         "live",
@@ -136,6 +139,7 @@ def test_with_no_source_the_page_shows_the_band_and_the_terminal_the_failure(sta
     )
 
 
+@pytest.mark.long
 def test_flags_and_a_hardware_fault_appear_in_plain_words(live, page, emulate):
     emulator = emulate()
     page.goto(live("--bench", save("b.yaml", emulator.bench())))
@@ -166,6 +170,7 @@ def test_other_sites_cannot_read_or_drive_it(live):
     wait_for(lambda: not state(url)["running"])
 
 
+@pytest.mark.long
 def test_a_stalled_browser_holds_nothing_up(live):
     url = live("--rate", 100, "--bench", save("b.yaml", scene(present=False)))
     with socket.create_connection(("127.0.0.1", urlsplit(url).port)) as stalled:
@@ -182,6 +187,7 @@ def test_leaving_mutes_the_transmitter(start, emulate):
     assert process.wait() == 0 and not emulator.transmitting()
 
 
+@pytest.mark.long
 def test_a_page_opened_later_shows_the_held_beam(live, page):
     url = live()
     page.goto(url)

@@ -8,6 +8,7 @@ from phaser_testbed import figures, survey
 from support import PAPER, save, scene
 
 
+@pytest.mark.long
 def test_a_report_is_one_file_and_users_text_stays_text(testbed, here):
     experiment = save("e.yaml", {"name": "<script>alert(1)</script>"})
     fixes = testbed("run", experiment, "--repeat", 3, "--out", "<b>", "--json").lines
@@ -20,6 +21,7 @@ def test_a_report_is_one_file_and_users_text_stays_text(testbed, here):
     assert [float(row["aoa_deg"]) for row in rows] == [fix["users"][0]["aoa_deg"] for fix in fixes]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "mark"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
 def test_plots_as_files(testbed, here, kind, mark):
     errors = survey(angles_deg=[-20, 20], out="s", repeat=2)
@@ -34,6 +36,7 @@ def test_the_likelihood_peaks_at_the_source(testbed):
     assert angles[share.argmax()] == pytest.approx(-37, abs=1) and share.max() > 95
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bench", [PAPER, scene(present=False)])
 def test_reports_of_beamspace_and_of_nothing(testbed, here, bench):
     testbed("run", save("e.yaml", "scheme: ia"), "--bench", save("b.yaml", bench), "--out", "r")
