@@ -30,12 +30,14 @@ class BoardErrors:
         self._states = _scatter(rng, (shifters, _ERROR_STATES), errors.state_phase_deg, errors.state_gain_db)
         leak = 0 if errors.leak_db is None else 10 ** (errors.leak_db / 20)
         self._leak = leak * np.exp(2j * np.pi * rng.random(shifters))
+        self.drifted_deg = 0.0
+        """How far the phase between the channels has crept so far."""
         self._perfect = errors == Impairments()
 
     def channels(self, gain_db: float = 0.0) -> Array:
         """Return each RF chain's complex gain. Their phase difference steps with every 10 dB of gain."""
         errors = self.errors
-        phase_deg = errors.channel_phase_deg + errors.channel_step_deg * (gain_db // 10)
+        phase_deg = errors.channel_phase_deg + self.drifted_deg + errors.channel_step_deg * (gain_db // 10)
         step = 10 ** (errors.channel_gain_db / 20) * np.exp(1j * np.radians(phase_deg))
         return np.where(np.arange(self.array.chains) % 2, step, 1)
 

@@ -64,6 +64,14 @@ def arrive(array: ArraySpec, aoa_deg: Array, measured: TrueResponse | None = Non
     return np.exp(-2j * np.pi * extra_wavelengths * np.arange(array.elements))
 
 
+def arrive_from(array: ArraySpec, aoa_deg: Array, range_m: float, wavelength_m: float) -> Array:
+    """As `arrive`, for spherical waves from that far from the array's middle."""
+    places_m = array.spacing_wavelengths * wavelength_m * (np.arange(array.elements) - (array.elements - 1) / 2)
+    angle = np.radians(aoa_deg)[..., None]
+    distances_m = np.hypot(range_m * np.cos(angle), range_m * np.sin(angle) + places_m)
+    return range_m / distances_m * np.exp(-2j * np.pi * (distances_m - range_m) / wavelength_m)
+
+
 def depart(array: ArraySpec, aod_deg: Array) -> Array:
     """Return each transmit element's gain toward those angles. Positive is toward the last element."""
     return arrive(array, aod_deg).conj()

@@ -44,6 +44,8 @@ class Scene:
         self._room = world.draw_rooms(1, room)
         self._image_phases = np.exp(2j * np.pi * room.random((world.receiver.array.chains, 1)))
         self.snr_db = world.scene.snr_db
+        self.sources = [user.source for user in world.on_air]
+        """Replace one to change how it sends from the next capture on."""
         self._held: list[dict[str, float]] = [{} for _ in world.on_air]
         self._fix = self._captures = 0
         self._draw()
@@ -107,17 +109,19 @@ class Scene:
         unit = 1 / np.sqrt(world.receiver.samples)
         start = 0 if world.receiver.triggered else int(rng.integers(2**30))
         total = self.board.noise(weights, samples, rng)
-        for user, emitter, propagation in zip(world.on_air, self.emitters, self.propagations, strict=True):
+        on_air = zip(world.on_air, self.sources, self.emitters, self.propagations, strict=True)
+        for user, source, emitter, propagation in on_air:
             offset_hz = 0.0 if emitter.carrier_hz is None else emitter.carrier_hz - center_hz
             if emitter.carrier_hz is not None and not emitter.locked:
-                emitter.carrier_hz += user.source.drift_hz * (1 + rng.standard_normal()) * self._sway()
+                emitter.carrier_hz += source.drift_hz * (1 + rng.standard_normal()) * self._sway() + source.wander_hz
             modulation = user.modulation
             nearest_edge_hz = abs(offset_hz) - (modulation[1] / 2 if modulation else 0)
             if emitter.waveform is None or nearest_edge_hz > _PASSBAND * rate_hz:
                 continue
-            if user.source.duty < 1 and rng.random() > user.source.duty:
+            if source.duty < 1 and rng.random() > source.duty:
                 continue
-            level_db = self.snr_db + rng.standard_normal() * user.source.level_scatter_db
+            level_db = self.snr_db + rng.standard_normal() * source.level_scatter_db
+            level_db += sum(fade.gain_db for fade in source.fades if 0 <= self._captures - fade.start < fade.captures)
             phase = 1 if emitter.locked else np.exp(2j * np.pi * rng.random())
             field = propagation.field(emitter.precoder[None, None])[0, 0]
             if modulation:
@@ -131,6 +135,7 @@ class Scene:
             if level is not None:
                 total += unit * 10 ** (level / 20) * np.exp(turn * offset_hz + 2j * np.pi * rng.random())
         self._captures += 1
+        self.board.drifted_deg += self.board.errors.channel_drift_deg
         return self._digitise(total * 10 ** ((_NOISE_DBFS + gain_db) / 20))
 
     def _sway(self) -> float:

@@ -47,6 +47,7 @@ class Impairments(Settings):
     channel_phase_deg: Annotated[float, Field(ge=-360, le=360)] = 0
     channel_gain_db: Annotated[float, Field(ge=-40, le=40)] = 0
     channel_step_deg: Spread = 0
+    channel_drift_deg: Annotated[float, Field(ge=-10, le=10)] = 0
     state_phase_deg: Spread = 0
     state_gain_db: Annotated[float, Field(ge=0, le=20)] = 0
     gain_curve_db: Annotated[float, Field(ge=-6, le=6)] = 0
@@ -70,6 +71,14 @@ class Reflection(Settings):
     phase_deg: float | Literal["random"] = "random"
 
 
+class Fade(Settings):
+    """A stretch of captures, counted from 0, in which a source is weaker. By default it is off."""
+
+    start: Annotated[int, Field(ge=0)] = 0
+    captures: Annotated[int, Field(ge=1)]
+    gain_db: Annotated[float, Field(ge=-200, le=0)] = -200
+
+
 Placement = Angle | Annotated[tuple[Angle, ...], Field(min_length=1)] | Literal["random"] | None
 
 
@@ -85,8 +94,11 @@ class Source(Settings):
     frequency_hz: Frequency | None = None
     offset_hz: Offset = 137e3
     drift_hz: Offset = 500
+    wander_hz: Offset = 0
     level_scatter_db: Annotated[float, Field(ge=0, le=20)] = 0
     duty: Annotated[float, Field(gt=0, le=1)] = 1
+    fades: Annotated[tuple[Fade, ...], Field(max_length=64)] = ()
+    range_m: Annotated[float, Field(ge=0.05, le=1e4)] | None = None
     waveform: Literal["tone", "qpsk", "ofdm"] | None = None
     bandwidth_hz: Bandwidth | None = None
 
@@ -130,6 +142,8 @@ class SceneSettings(Settings):
     def _check(self) -> Self:
         if not all(neighbour.frequency_hz for neighbour in self.neighbours):
             raise ValueError("each of the neighbours needs a frequency_hz")
+        if (self.room or self.response) and any(source.range_m for source in self.sources):
+            raise ValueError("a source's range_m is for free space: remove it. A room has a range_m of its own.")
         if self.room and (self.response or self.channel == "paper"):
             other = "response" if self.response else "channel: paper"
             raise ValueError(f"room and {other} each describe the whole channel: remove one, or set channel: direct")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from phaser_drivers.array import SINGLE_ANTENNA, SPEED_OF_LIGHT_M_PER_S, ArraySp
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, TransmitterInfo
 from phaser_sim.board import BoardErrors
-from phaser_sim.channel import Modulation, Paths, Propagation, TrueResponse, arrive, depart, draw_paths
+from phaser_sim.channel import Modulation, Paths, Propagation, TrueResponse, arrive, arrive_from, depart, draw_paths
 from phaser_sim.room import Rooms
 from phaser_sim.settings import SOURCE_FREQUENCY_HZ, Impairments, SceneSettings, Source
 
@@ -73,6 +73,9 @@ class World:
         """Return the rays of a user's paths. In a room, the room's own rays take the place of the line of sight."""
         rx = self.receiver.array.at(user.frequency_hz)
         free = Propagation(depart(user.array, paths.aod_deg), paths.gain, arrive(rx, paths.aoa_deg, self.response))
+        if range_m := user.source.range_m:
+            wavelength_m = SPEED_OF_LIGHT_M_PER_S / user.frequency_hz
+            return replace(free, arriving=arrive_from(rx, paths.aoa_deg, range_m, wavelength_m))
         if rooms is None:
             return free
         room = rooms.propagation(rx, user.array, user.frequency_hz, paths.aoa_deg[:, 0], paths.aod_deg[:, 0])

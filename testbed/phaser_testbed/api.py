@@ -14,6 +14,7 @@ import numpy as np
 
 from phaser_drivers.errors import HardwareError, InputError
 from phaser_drivers.ndarray import Array
+from phaser_testbed.config.experiment import Expectations
 from phaser_testbed.core.fix import Fix, PathEstimate, UserEstimate
 from phaser_testbed.formats.calibration_file import check_placement
 from phaser_testbed.formats.folders import check_output
@@ -128,8 +129,11 @@ class Session:
         return list(self._tally.missed().values())
 
     def check(self) -> None:
-        """Raise AssertionError if any has been missed."""
+        """Raise AssertionError if any has been missed, or if there is no fix to judge them by."""
         __tracebackhide__ = True  # for pytest
+        only_read = self._run.captures and self._tally.expect == Expectations()
+        if not self._tally.fixes and not only_read:
+            raise AssertionError("Nothing was measured, so no expectation is met: call measure first.")
         if self.missed:
             raise AssertionError(f"Expectation missed: {'; '.join(self.missed)}.")
 

@@ -38,7 +38,7 @@ def phaser_session() -> Iterator[Callable[..., "Session"]]:
         def finish(self) -> None:
             """An RMS limit can be judged only now."""
             self.close()
-            if not self.failed:
+            if not self.failed and self._tally.expect.model_fields_set:
                 self.check()
 
     def open_session(experiment: Any = None, *, bench: Any = None) -> Session:

@@ -16,7 +16,7 @@ from phaser_sim.emulator.iiod import Device, Server, Site
 from phaser_sim.emulator.pi import Lines, Synthesiser, monitor
 from phaser_sim.emulator.pluto import Adc, Dac, Tdd, Transceiver
 from phaser_sim.scene import Scene
-from phaser_sim.settings import Source
+from phaser_sim.settings import Fade, Source
 from phaser_sim.world import World
 
 FAULTS = {
@@ -28,6 +28,11 @@ FAULTS = {
     "channel-step": "the phase between the two receive channels has stepped by 30 degrees",
     "loud-neighbour": "another source is on air, 1.5 MHz away and 14 dB louder",
     "source-comes-and-goes": "the first source is on in half of the captures",
+    "source-starts-late": "the first source is off for 100 captures",
+    "source-fades": "the first source is 30 dB weaker for 100 captures, after 200",
+    "source-wanders": "the first source rises by 10 kHz in each capture",
+    "source-too-near": "the first source is 13 cm from the array",
+    "channel-drift": "the phase between the two receive channels creeps by 1 degree in 80 captures",
     "halves-swapped": "the two cables to the Pluto are crossed",
     "channel-off-by-one": "each write reaches the next channel of the chip",
     "one-channel": "the Pluto has old firmware, in one-channel mode",
@@ -51,6 +56,13 @@ _TX_ELEMENTS = [(0, 1), (0, 0), (0, 3), (0, 2), (1, 3), (1, 2), (1, 1), (1, 0)]
 _TRANSMITTERS = {(2, 1, "switch"), (8, 1, "adar1000")}
 _TX_IF_HZ = 1.9e9
 _DEAF_AT_HZ = {"deaf-at-1.9-ghz": 1.9e9, "deaf-at-2.2-ghz": 2.2e9}
+_FAULTS_OF_THE_SOURCE: dict[str, dict[str, Any]] = {
+    "source-comes-and-goes": {"duty": 0.5},
+    "source-starts-late": {"fades": (Fade(captures=100),)},
+    "source-fades": {"fades": (Fade(start=200, captures=100, gain_db=-30),)},
+    "source-wanders": {"wander_hz": 10e3},
+    "source-too-near": {"range_m": 0.13},
+}
 _REFERENCE_GAIN_DB = -20  # the transmit gain at which a full-amplitude waveform has the scene's SNR
 
 
@@ -103,8 +115,10 @@ class _TransmitBoard:
 
 def _with_faults_on_air(world: World, faults: Collection[str]) -> World:
     first, *others = world.users
-    if "source-comes-and-goes" in faults:
-        world = replace(world, users=(replace(first, source=first.source.model_copy(update={"duty": 0.5})), *others))
+    changes = {key: value for fault in faults for key, value in _FAULTS_OF_THE_SOURCE.get(fault, {}).items()}
+    world = replace(world, users=(replace(first, source=first.source.model_copy(update=changes)), *others))
+    if "channel-drift" in faults:
+        world = replace(world, errors=world.errors.model_copy(update={"channel_drift_deg": 1 / 80}))
     if "loud-neighbour" in faults:
         stated_hz = first.info.frequency_hz or first.frequency_hz
         neighbours = (*world.scene.neighbours, Source(aoa_deg=-35, gain_db=14, frequency_hz=stated_hz + 1.5e6))

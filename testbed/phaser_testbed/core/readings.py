@@ -246,13 +246,13 @@ class ChannelStep:
 class RawFix:
     """One fix before any arithmetic."""
 
+    bench: BenchModel
     slots: Slots
     conclusion: Conclusion
     batches: tuple[Array, ...]
     """The (captures, chains, samples) of each batch."""
     tones_hz: tuple[float | None, ...]
     """Where each user's tone was last seen before the fix."""
-    coherences: tuple[Coherence, ...]
     truths: tuple[Truth, ...]
     neighbours_hz: tuple[float, ...] = ()
     center_hz: float | None = None

@@ -5,10 +5,12 @@ model weighs each possible step, so a step is judged against the echoes that the
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
+from phaser_testbed.core.aperture import Aperture
 from phaser_testbed.core.readings import ChannelStep, UserReadings
 from phaser_testbed.estimation.candidates import RoughOdds, one_path
 from phaser_testbed.estimation.least_squares import whiten
@@ -24,15 +26,25 @@ _STEPS_DEG = np.concatenate([np.arange(0, 30, 2), np.arange(30, 180, 6), np.aran
 # The model's least error scales with the path, so on flawless readings it would favour a faint path among huge echoes.
 _LEAST_NOISE = 1e-3
 
+DEVIATIONS_OF_A_CHANGE = 4.5
+"""A sound bench's hints pass it about once in 10,000 fixes."""
+_ROUNDS_OF_A_HINT = 3
+_HINTS_OF_A_STEP = 50
+_HINTS_KEPT = 1000
+_RAMPS = (50, 100, 200, 400, 1000)  # fixes
+_SAME_PLACE = 0.25  # beamwidths: more than a drift that has not yet been found can move the angle
+_LEAST_FREEDOM = 30  # from which a measured scatter is about as good as a known one
+_LEAST_SCATTER = 0.25  # of the stated variance. A loud source's hints hardly scatter, and must not be split finer.
+
 
 def _cell_widths_deg() -> Array:
     gaps = (np.roll(_STEPS_DEG, -1) - _STEPS_DEG) % 360
     return (gaps + np.roll(gaps, 1)) / 2
 
 
-def _tilt(readings: UserReadings) -> float:
+def tilt_of(aperture: Aperture) -> float:
     """Return the shift in the sine that a step of one radian gives: the slope of the line that best fits it."""
-    lags = readings.rx.lags
+    lags = aperture.lags
     return float(lags[lags > 0].sum() / np.sum(lags**2))
 
 
@@ -71,28 +83,90 @@ def find_step(readings: UserReadings) -> ChannelStep:
     return ChannelStep(
         step_deg=round(float(np.degrees(step)), 2),
         doubt_deg=round(float(np.degrees(np.sqrt(variance))), 2),
-        pointing_std=float(np.sqrt(variance)) * _tilt(readings),
+        pointing_std=float(np.sqrt(variance)) * tilt_of(readings.rx),
         found=bool(found),
         echo=float(echo[log_evidence.argmax() if found else 0]),
     )
 
 
-def hint_of_step(readings: UserReadings, sine: float, echo: float) -> tuple[float, float]:
-    """Return what one fix says of a step, cheaply: the estimate in radians times its precision, and that precision.
+class Hint(NamedTuple):
+    """What one fix says of a step."""
 
-    Only the ratio of the two chains in each slot is used, so neither the source's level nor its beam matters.
+    weighted: float
+    """The step in radians, times its precision."""
+    precision: float
+    place: float
+    """The source's direction, in beamwidths."""
+
+
+def hint_of_step(readings: UserReadings, sine: float, echo: float) -> Hint:
+    """Fit the step and the direction together, by Gauss-Newton steps from the fix's direction. It is cheap, and rough.
+
+    Only the ratio of the two chains in each slot is used, so neither the source's level nor its beam matters. A step
+    and a tilt look so alike that one linear step would find only a part of it.
     """
-    response, slope = readings.rx.respond(np.array(sine))
-    r, model, by_sine = readings.r[0], readings.w[0] @ response, readings.w[0] @ slope
-    norm = np.linalg.norm(model, axis=1) + 1e-100
-    gain = np.vecdot(model, r) / norm**2
-
-    def across(values: Array) -> Array:
-        """Return the part of each slot's pair that no gain could explain."""
-        return (values[:, 1] * model[:, 0] - values[:, 0] * model[:, 1]) / norm
-
-    left, tilt, step = across(r), gain * across(by_sine), gain * across(model * [0, 1j])
-    step = step - tilt * np.vdot(tilt, step).real / (np.vdot(tilt, tilt).real + 1e-200)
+    r, w, step, place = readings.r[0], readings.w[0], 0.0, sine / readings.rx.beamwidth
+    informations = []
+    for _ in range(_ROUNDS_OF_A_HINT):
+        model, by_sine = (w @ each * np.exp([0, 1j * step]) for each in readings.rx.respond(np.array(sine)))
+        norm = np.linalg.norm(model, axis=1) + 1e-100
+        gain = np.vecdot(model, r) / norm**2
+        across = model[:, ::-1] * [-1, 1] / norm[:, None]  # picks the part of a slot's pair that no gain could explain
+        left, tilt, turn = (np.sum(across * each, axis=1) for each in (r, by_sine, model * [0, 1j]))
+        tilt, turn = gain * tilt, gain * turn
+        along_tilt = tilt / (np.vdot(tilt, tilt).real + 1e-200)
+        unlike_a_tilt = turn - tilt * np.vdot(along_tilt, turn).real
+        informations.append(np.vdot(unlike_a_tilt, unlike_a_tilt).real + 1e-200)
+        change = float(np.clip(np.vdot(unlike_a_tilt, left).real / informations[-1], -1, 1))  # a radian at most
+        step, sine = step + change, sine + np.vdot(along_tilt, left - change * turn).real
     assert readings.noise is not None
     variance = (readings.noise[0] + max(echo, SHIFTER_KNEE) * np.mean(np.abs(gain) ** 2)) / 2 + 1e-200
-    return float(np.vdot(step, left).real / variance), float(np.vdot(step, step).real / variance)
+    precision = float(informations[0] / variance)  # the later ones depend on the step, and would bias a mean
+    return Hint(step * precision, precision, place)
+
+
+class Hints:
+    """The hints of a run's latest fixes. Echoes bias them alike while the source stays put, so only changes count."""
+
+    def __init__(self) -> None:
+        self._kept = np.empty((0, len(Hint._fields)))
+        self._since_the_check = 0
+
+    def add(self, hint: Hint, correction: float) -> None:
+        """`correction` is the step, in radians, that had been taken out of the fix's readings."""
+        whole = hint._replace(weighted=hint.weighted + correction * hint.precision)
+        self._kept = np.vstack([self._kept[1 - _HINTS_KEPT :], whole])
+        self._since_the_check += 1
+
+    def checked(self) -> None:
+        self._since_the_check = 0
+
+    def suggest_a_step(self) -> bool:
+        """Compare the fixes before and after each recent moment."""
+        sums = np.cumsum(self._kept[-min(self._since_the_check, _HINTS_OF_A_STEP) :, :2], axis=0)
+        earlier, earlier_precision = sums[:-1].T + 1e-12
+        later, later_precision = (sums[-1] - sums[:-1]).T + 1e-12
+        change = later / later_precision - earlier / earlier_precision
+        return bool(np.any(change**2 > DEVIATIONS_OF_A_CHANGE**2 * (1 / later_precision + 1 / earlier_precision)))
+
+    def drift(self) -> tuple[float, float]:
+        """Return how many radians the phase has crept of late, and the deviation of that.
+
+        Ramps of several lengths are fitted by weighted least squares, and the clearest is taken. Each place of the
+        source has a bias of its own, and the scatter is measured from the hints.
+        """
+        weighted, precision, place = self._kept.T
+        _, places = np.unique(np.rint((place - place[-1]) / _SAME_PLACE), return_inverse=True)
+        if (freedom := len(places) - places.max() - 2) < _LEAST_FREEDOM:
+            return 0.0, np.inf
+        in_each_place = np.bincount(places, precision) + 1e-100
+
+        def less_the_bias(values: Array) -> Array:
+            return values - (np.bincount(places, precision * values) / in_each_place)[places]
+
+        steps, ages = less_the_bias(weighted / (precision + 1e-100)), np.arange(len(places))[::-1]
+        ramps = np.array([less_the_bias(np.maximum(1 - ages / min(length, len(ages)), 0)) for length in _RAMPS])
+        information, matched = ramps**2 @ precision + 1e-100, ramps @ (precision * steps)
+        best = np.argmax(explained := matched**2 / information)
+        scatter = max((precision @ steps**2 - explained[best]) / freedom, _LEAST_SCATTER)
+        return float(matched[best] / information[best]), float(np.sqrt(scatter / information[best]))

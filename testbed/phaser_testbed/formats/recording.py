@@ -9,15 +9,17 @@ import json
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
+from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.readings import RawFix
 from phaser_testbed.core.slots import Slots
 from phaser_testbed.formats.folders import STUDY, SURVEY
@@ -38,16 +40,27 @@ def check_unused(folder: Path) -> None:
         )
 
 
+class _Written(NamedTuple):
+    """What the finished fixes come to. It is replaced in one step, so that no interrupt can leave it half done."""
+
+    benches: Sequence[BenchModel]
+    """Each turn's latest, as are the slots."""
+    slots: Sequence[StoredSlots | None]
+    fixes: int = 0
+    captures: int = 0
+    data_bytes: int = 0
+    log_bytes: int = 0
+
+
 class Recorder:
     def __init__(self, folder: Path, headers: Sequence[Header]) -> None:
         """There is a header for each turn."""
         check_unused(folder)
         self.folder, (self._setup, *self._further_turns) = folder, map(StoredSetup.of, headers)
         self._started = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        self._fixes = self._captures = self._data_bytes = self._log_bytes = 0
-        self._retunes = {0: self._setup.center_hz}
+        self._headers, self._written = headers, _Written([header.model for header in headers], [None] * len(headers))
+        self._centres_hz: dict[int, float] = {}
         """The centre frequency, by the capture from which it holds."""
-        self._last_slots: list[StoredSlots | None] = [None] * len(headers)
         with ExitStack() as undo:  # a start that fails leaves nothing to block the next
             try:
                 if not folder.exists():
@@ -69,8 +82,8 @@ class Recorder:
         setup = self._setup
         samples = setup.receiver.samples
         segments, center_hz = [], setup.center_hz
-        for capture in range(min(max(self._captures, 1), _MAX_SEGMENTS)):
-            center_hz = self._retunes.get(capture, center_hz)
+        for capture in range(min(max(self._written.captures, 1), _MAX_SEGMENTS)):
+            center_hz = self._centres_hz.get(capture, center_hz)
             segments.append({"core:sample_start": capture * samples, "core:frequency": center_hz})
         document: dict[str, Any] = {
             "global": {
@@ -84,7 +97,7 @@ class Recorder:
                 "phaser:format_version": 2 if self._further_turns or setup.bandwidth_hz else 1,
                 "phaser:outcome": outcome,
                 "phaser:reason": reason,
-                "phaser:fixes": self._fixes,
+                "phaser:fixes": self._written.fixes,
                 "phaser:seed": setup.experiment["seed"],
                 "phaser:versions": {name: metadata.version(name) for name in ("phaser-testbed", "numpy", "scipy")},
                 "phaser:setup": setup.model_dump(mode="json"),
@@ -94,38 +107,57 @@ class Recorder:
         }
         if self._further_turns:
             document["global"]["phaser:further_turns"] = [turn.model_dump(mode="json") for turn in self._further_turns]
-        if 0 < self._log_bytes <= _MAX_COPIED_BYTES:  # SigMF's tools archive only the metadata and the samples
+        if 0 < self._written.log_bytes <= _MAX_COPIED_BYTES:  # SigMF's tools archive only the metadata and the samples
             with suppress(OSError):
                 document["global"]["phaser:log"] = (self.folder / FIXES).read_text(encoding="utf-8")
         write_atomically(self.folder / META, json.dumps(document, indent=1))
 
     def add(self, turns: Sequence[tuple[RawFix, dict[str, Any]]]) -> None:
-        """Add one fix, given each turn with its result. Each turn has a line."""
-        data = lines = b""
-        every_slots = [StoredSlots.of(raw.slots) for raw, _ in turns]
-        for (raw, result), slots, last in zip(turns, every_slots, self._last_slots, strict=True):
+        """Add one fix, given each turn with its result. Each turn has a line.
+
+        A fix counts only once it is all written. Whatever a failure or an interrupt leaves of one is written over.
+        """
+        before, data, lines = self._written, b"", b""
+        captures, every_slots, benches = before.captures, [], []
+        for (raw, result), header, last_slots, last_bench in zip(
+            turns, self._headers, before.slots, before.benches, strict=True
+        ):
+            every_slots.append(slots := StoredSlots.of(raw.slots))
+            benches.append(bench := replace(raw.bench, coherences=last_bench.coherences))  # each line has its own
+            setup = None if bench == last_bench else StoredSetup.of(replace(header, model=bench))
             samples = np.concatenate(raw.batches).swapaxes(1, 2).astype("<c8").tobytes()
-            entry = StoredFix.of(raw, result, zlib.crc32(samples), None if slots == last else slots)
+            entry = StoredFix.of(raw, result, zlib.crc32(samples), None if slots == last_slots else slots, setup)
             data += samples
-            lines += json.dumps(entry.model_dump(), separators=(",", ":")).encode() + b"\n"
+            lines += (
+                json.dumps(entry.model_dump(exclude=None if setup else {"setup"}), separators=(",", ":")).encode()
+                + b"\n"
+            )
+            self._note_centre(captures, raw.center_hz)
+            captures += len(raw.slots)
         try:
+            self._drop_what_is_unfinished()
             _write_all(self._data, data)
             _write_all(self._log, lines)
         except OSError as error:
             raise cannot_write(self.folder, error) from error
-        for raw, _ in turns:
-            is_retuned = raw.center_hz != next(reversed(self._retunes.values()))
-            if raw.center_hz is not None and is_retuned and self._captures < _MAX_SEGMENTS:
-                self._retunes[self._captures] = raw.center_hz
-            self._captures += len(raw.slots)
-        self._fixes, self._last_slots = self._fixes + 1, [*every_slots]
-        self._data_bytes, self._log_bytes = self._data_bytes + len(data), self._log_bytes + len(lines)
+        data_bytes, log_bytes = before.data_bytes + len(data), before.log_bytes + len(lines)
+        self._written = _Written(benches, every_slots, before.fixes + 1, captures, data_bytes, log_bytes)
+
+    def _note_centre(self, capture: int, center_hz: float | None) -> None:
+        is_retuned = center_hz != next(reversed(self._centres_hz.values()), None)
+        if center_hz is not None and is_retuned and capture < _MAX_SEGMENTS:
+            self._centres_hz[capture] = center_hz
+
+    def _drop_what_is_unfinished(self) -> None:
+        for file, size in ((self._log, self._written.log_bytes), (self._data, self._written.data_bytes)):
+            if file.tell() != size:
+                file.truncate(size)
+                file.seek(size)
 
     def close(self, failure: str | None = None) -> None:
-        """Drop any half-written fix, and say how the run ended."""
-        for file, size in ((self._log, self._log_bytes), (self._data, self._data_bytes)):
-            with suppress(OSError), file:
-                file.truncate(size)
+        """Say how the run ended."""
+        with suppress(OSError), self._log, self._data:
+            self._drop_what_is_unfinished()
         if failure is None:
             self._describe("complete")
         else:
@@ -195,15 +227,18 @@ class Recording:
         """Yield the turns of each fix."""
         count, turns = 0, list[RawFix]()
         last_slots: list[Slots | None] = [None] * len(self.headers)
+        benches = [header.model for header in self.headers]
         try:
             with self._log() as log, self._files.open(DATA) as data:
                 while (line := log.readline(MAX_JSON_BYTES)).endswith(b"\n"):
                     entry, turn = StoredFix.model_validate(json.loads(line)), len(turns)
+                    if entry.setup is not None:
+                        benches[turn] = entry.setup.load().model
                     if entry.slots is not None:
-                        last_slots[turn] = entry.slots.load(self.headers[turn].model)
+                        last_slots[turn] = entry.slots.load(benches[turn])
                     if (slots := last_slots[turn]) is None:
                         raise ValueError("it has no slots")
-                    turns.append(entry.load(slots, self._captures(data, len(slots), entry.crc32)))
+                    turns.append(entry.load(benches[turn], slots, self._captures(data, len(slots), entry.crc32)))
                     if len(turns) == len(self.headers):
                         yield turns
                         count, turns = count + 1, []

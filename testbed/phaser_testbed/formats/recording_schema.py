@@ -3,7 +3,7 @@
 The field names here are the file's keys, and never change. The classes in memory are free to.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -254,16 +254,20 @@ class StoredFix(_Stored):
     center_hz: float | None = None
     retakes: int = 0
     channel_step: _Step = _Step()
+    setup: StoredSetup | None = None
+    """The bench from this fix on, if it was prepared again or its LO followed a source."""
 
     @classmethod
-    def of(cls, raw: RawFix, result: dict[str, Any], crc32: int, slots: StoredSlots | None) -> Self:
+    def of(
+        cls, raw: RawFix, result: dict[str, Any], crc32: int, slots: StoredSlots | None, setup: StoredSetup | None
+    ) -> Self:
         cells = raw.conclusion.cells
         return cls(
             result=result,
             batches=[len(batch) for batch in raw.batches],
             crc32=crc32,
             tones_hz=raw.tones_hz,
-            coherences=raw.coherences,
+            coherences=raw.bench.coherences,
             truths=tuple(map(_Truth.model_validate, raw.truths)),
             cells=None if cells is None else cells[0].tolist(),
             locked=raw.conclusion.locked,
@@ -272,19 +276,20 @@ class StoredFix(_Stored):
             center_hz=raw.center_hz,
             retakes=raw.retakes,
             channel_step=_Step.model_validate(raw.step),
+            setup=setup,
         )
 
-    def load(self, slots: Slots, captures: Array) -> RawFix:
+    def load(self, bench: BenchModel, slots: Slots, captures: Array) -> RawFix:
         users = slots.serves.shape[1]
         if sum(self.batches) != len(slots) or min(self.batches) < 1 or len(self.tones_hz) != users:
             raise ValueError("its batches or tones do not fit its slots")
         cells = None if self.cells is None else np.array(self.cells, float).reshape(1, users, 2, 2)
         return RawFix(
+            bench=replace(bench, coherences=self.coherences),
             slots=slots,
             conclusion=Conclusion(cells, self.locked),
             batches=tuple(np.split(captures, np.cumsum(self.batches)[:-1])),
             tones_hz=self.tones_hz,
-            coherences=self.coherences,
             truths=tuple(Truth(**dict(truth)) for truth in self.truths),
             neighbours_hz=self.neighbours_hz,
             center_hz=self.center_hz,

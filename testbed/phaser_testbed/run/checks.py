@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -17,7 +17,7 @@ from phaser_testbed.core.readings import ChannelStep, Readings
 from phaser_testbed.core.slots import Slots
 from phaser_testbed.estimation.channel_step import find_step, hint_of_step
 from phaser_testbed.run.frontend import Frontend, held_slots, random_states
-from phaser_testbed.run.health import CLEARLY, Look
+from phaser_testbed.run.health import CLEARLY, Look, least_evidence
 from phaser_testbed.run.solving import SolvedTurn
 
 _USUAL_IFS_HZ = (1.9e9, 2.0e9, 1.95e9)  # with each, the Phaser's LO reaches its whole band
@@ -100,7 +100,7 @@ def choose_flush(front: Frontend, loud: Slots, user: int, silent: Array) -> None
             return
         # A stale capture would have put the missing signal into a later one.
         gaps = on.min() < quiet and off.max() < max(on.max() / 300, quiet)
-        if gaps and not front.patient and user not in front.steered:
+        if gaps and not front.patient:
             front.patient = True
             choose_flush(front, loud, user, silent)
             return become_patient(front)
@@ -139,8 +139,10 @@ def can_check(bench: BenchModel) -> bool:
 
 def check_channels(
     front: Frontend, bench: BenchModel, user: int, probes: Readings | None = None, retakes: int = 0
-) -> ChannelStep:
+) -> tuple[ChannelStep | None, float]:
     """Listen to one user through random beams, while every transmitter holds still.
+
+    Return the step, or None if the user is not heard, and its SNR.
 
     At the start of a run its `probes` count too, unless the user's beam changed from one to the next. The captures
     that it has spent on `retakes` are saved here.
@@ -151,7 +153,11 @@ def check_channels(
     if probes is not None and bench.users[user].array.elements == 1:
         seen = Readings.join([seen, probes])
     readings = seen.of_user(bench, user)
-    return find_step(replace(readings, f=np.ones((1, len(seen.slots), 1), complex), tx=POINT, coherence="slot"))
+    evidence, values = front.evidence(seen)[:, user].sum(), readings.r.size
+    if evidence < least_evidence(values):
+        return None, 0.0
+    step = find_step(replace(readings, f=np.ones((1, len(seen.slots), 1), complex), tx=POINT, coherence="slot"))
+    return step, float(evidence / values - 1)
 
 
 def describe_step(step: ChannelStep) -> str:
@@ -161,16 +167,38 @@ def describe_step(step: ChannelStep) -> str:
     )
 
 
-def look_at(front: Frontend, solved: SolvedTurn, loudest_user: int, step: ChannelStep) -> Look:
+def _gains(solved: SolvedTurn, user: int) -> Array:
+    """Return each slot's gain at both ends toward the angles that were found, over that of random beams."""
+    bench, slots, found = solved.model, solved.readings.slots, solved.ours.users[user]
+    transmitter, gains = bench.users[user], np.ones(len(slots))
+    if found.aoa_deg is not None:
+        w = bench.rx.applied(slots.rx[0])
+        w /= np.linalg.norm(w, axis=2, keepdims=True) + 1e-100
+        gains = np.mean(np.abs(w @ bench.rx.aperture.steering(np.array(found.aoa_deg))) ** 2, axis=1)
+    if transmitter.switched:
+        return gains
+    if found.aod_deg is None or not transmitter.calibrated:  # any of its beams could have a null on the receiver
+        return np.zeros(len(slots))
+    f = transmitter.precoder(slots.tx[user][0], slots.feeds[user][0])
+    toward_us = np.abs(f @ transmitter.aperture.steering(np.array(found.aod_deg)).conj()) ** 2
+    return gains * toward_us / np.mean(np.sum(np.abs(f) ** 2, axis=1))
+
+
+def look_at(
+    front: Frontend, solved: SolvedTurn, loudest_user: int, without_phase: Sequence[int], step: ChannelStep
+) -> Look:
     """Return what the bench's health needs to know of a fix. It takes no capture."""
-    model, users = solved.model, solved.ours.users
-    w = model.rx.applied(solved.readings.slots.rx[0])
-    w /= np.linalg.norm(w, axis=2, keepdims=True) + 1e-100
-    gains, hint = np.ones((len(w), len(users))), None
-    for index, user in enumerate(users):
-        if user.aoa_deg is not None:
-            sine = np.sin(np.radians(user.aoa_deg))
-            gains[:, index] = np.mean(np.abs(w @ model.rx.aperture.vectors(np.array(sine))) ** 2, axis=1)
-            if index == loudest_user and can_check(model):
-                hint = hint_of_step(solved.readings.unmixed().of_user(model, index), sine, step.echo)
-    return Look(time.monotonic(), users, front.evidence(solved.readings), gains, front.is_on_a_spur, hint)
+    users, hint = solved.ours.users, None
+    if (aoa_deg := users[loudest_user].aoa_deg) is not None and can_check(solved.model):
+        readings = solved.readings.unmixed().of_user(solved.model, loudest_user)
+        hint = hint_of_step(readings, np.sin(np.radians(aoa_deg)), step.echo)
+    return Look(
+        now_s=time.monotonic(),
+        users=users,
+        evidence=front.evidence(solved.readings),
+        gains=np.column_stack([_gains(solved, user) for user in range(len(users))]),
+        on_a_spur=front.is_on_a_spur,
+        off_centre=solved.ours.has_angle and front.is_off_centre,
+        without_phase=without_phase,
+        hint=hint,
+    )

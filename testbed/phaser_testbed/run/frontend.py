@@ -17,13 +17,14 @@ from phaser_testbed.core.beams import port_beams
 from phaser_testbed.core.bench import ArrayModel, BenchModel, captures_for_a_level
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.core.slots import Plan, Role, Slots
-from phaser_testbed.dsp.demodulation import Demodulator
+from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, Demodulator
 from phaser_testbed.run.bench_model import stated_model
 from phaser_testbed.run.health import least_evidence
 from phaser_testbed.run.radios import NO_RECEIVER, open_radios
 
 _RETAKES = 12  # a source that is on half the time is missed so often in one slot of 8,000
 
+_OFF_CENTRE_HZ = 1.5e6  # more than a step off a spur, and short of the sequence pilots
 SPUR_CLEARANCE = 5  # bins
 _STEP_ASIDE = 4 * SPUR_CLEARANCE
 
@@ -80,6 +81,10 @@ class Frontend:
         """Return where each user was last heard."""
         return self.tuning.center_hz + np.array([tone_hz or 0 for tone_hz in self.demodulator.tones_hz])
 
+    @property
+    def frequency_hz(self) -> float:
+        return self.tuning.center_hz + float(np.mean([tone_hz or 0 for tone_hz in self.demodulator.tones_hz]))
+
     def take_turn(self) -> None:
         if self.places:  # another turn has had the receiver since
             self.retune()
@@ -127,11 +132,10 @@ class Frontend:
     def evidence(self, readings: Readings) -> Array:
         """Return (slots, users): how far over the noise each source is, in all chains.
 
-        It is infinite for a transmitter that we control, and in a slot with every element off.
+        It is infinite in a slot that does not serve the user, or has every element off.
         """
         evidence = np.sum(np.abs(readings.first_values) ** 2 / (readings.first_noise[..., None] + 1e-100), axis=1)
-        evidence[:, self.steered] = evidence[~readings.slots.rx[0]["enabled"].any(axis=1)] = np.inf
-        return evidence
+        return np.where(readings.slots.serves & readings.slots.rx[0]["enabled"].any(axis=1)[:, None], evidence, np.inf)
 
     def _capture_once(self, slots: Slots) -> Array:
         if not self.steered:
@@ -169,6 +173,19 @@ class Frontend:
         self.retune(center_hz=self.tuning.center_hz - shift_hz)
         demodulator.tones_hz = [tone and tone + shift_hz for tone in demodulator.tones_hz]
         demodulator.neighbours_hz = [tone + shift_hz for tone in demodulator.neighbours_hz]
+
+    def _way_back_hz(self) -> float:
+        """Return how far the LO must move to put the lowest tone in its place, as far as the receiver can tune."""
+        lowest_hz = min(filter(None, self.demodulator.tones_hz), default=TONE_OFFSET_HZ)
+        wanted_hz = self.tuning.center_hz + lowest_hz - TONE_OFFSET_HZ
+        return float(np.clip(wanted_hz, *self.info.band_hz)) - self.tuning.center_hz
+
+    @property
+    def is_off_centre(self) -> bool:
+        return abs(self._way_back_hz()) > _OFF_CENTRE_HZ
+
+    def follow_source(self) -> None:
+        self.shift_lo(-self._way_back_hz() * self.info.samples / self.info.sample_rate_hz)
 
     def _bins_from_spurs(self) -> list[float]:
         demodulator, per_hz = self.demodulator, self.info.samples / self.info.sample_rate_hz

@@ -4,9 +4,10 @@ Each part of the bench is in one state, and `TRANSITIONS` holds every change. A 
 that costs a capture.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from scipy.special import gammainccinv
 from phaser_drivers.ndarray import Array
 from phaser_testbed.core.fix import Flag, UserEstimate
 from phaser_testbed.core.readings import ChannelStep
+from phaser_testbed.estimation.channel_step import DEVIATIONS_OF_A_CHANGE, Hint, Hints
 from phaser_testbed.estimation.probabilities import FALSE_ALARM
 
 
@@ -24,6 +26,9 @@ class State(Enum):
     RADIOS_DISTURBED = "a restart or another program has, and they have been set up again"
     TUNED = "the LO is where we put it"
     CHANNELS_WATCHED = "the phase between them can be checked against the calibration"
+    CHANNELS_UNHEARD = "it could be, but the last check heard no source"
+    PHASE_OPEN = "a transmitter whose phase did not hold may be tested again"
+    PHASE_RESTING = "one has just been, or the bench has just been prepared"
     SOURCE_STEADY = "it has been in every capture that should hold it"
     SOURCE_CLEARED = "it has just been looked at for gaps, and had none"
     SOURCE_INTERMITTENT = "it comes and goes, so the radios take each capture until it is there"
@@ -35,18 +40,28 @@ class Event(Enum):
     UNLIKE_THE_LAST = "the level, the fit or the flags have jumped, as they do not for a source that merely moves"
     LONG_UNASKED = "the radios have not been verified lately"
     ON_A_SPUR = "a tone has drifted on to a spur, and would be taken out with it"
+    OFF_CENTRE = "a source has wandered from where the LO put it"
+    NEWLY_CLEAR = "a source that was off or faint while the bench was prepared is now loud"
+    LOUD_WITHOUT_PHASE = "a transmitter whose phase did not hold is loud enough to test"
+    PHASE_RESTED = "some fixes have passed since that test"
     SOURCE_LACKING = "a slot that should have heard the source did not"
     GAPS_FOUND = "the same slot, taken again, did"
     NO_GAPS = "it did not, so the beam had a null there"
     RESTED = "some fixes have passed since"
     STEP_SUSPECTED = "the recent fixes hint at a step between the channels, or the last check is long ago"
-    STEP_FOUND = "a check found a step, or found that it had moved"
-    STEP_GONE = "a check no longer found it"
+    LOUDER = "the source is much louder than at the last check, which was too faint to say much"
+    CHECKED = "a check heard the source"
+    CHECKED_IN_SILENCE = "a check did not, and so says nothing"
+    STEP_FOUND = "a check found a step, or the fixes a drift, or either found that it had moved"
+    STEP_GONE = "there is none any more"
 
 
 class Action(Enum):
     VERIFY_RADIOS = "ask whether their settings are still ours, which takes as many commands as a fix does"
     MOVE_LO = "carry the tone across the spur"
+    FOLLOW_SOURCE = "bring the tones back to their place, and take the array's response at the new frequency"
+    PREPARE = "set the gain and check the board again, and pass the levels to `prepared`"
+    TEST_PHASE = "repeat a slot, and rely on the phase again if it holds"
     LOOK_FOR_GAPS = "take the `lacking` slots again, and tell GAPS_FOUND or NO_GAPS"
     CHECK_CHANNELS = "read through random beams, and pass the result to `channels_read`"
     REPORT_STEP = "warn the user"
@@ -61,9 +76,21 @@ TRANSITIONS: dict[tuple[State, Event], tuple[State, list[Action]]] = {
     (State.RADIOS_DISTURBED, Event.READ):            (State.RADIOS_TRUSTED,      [Action.VERIFY_RADIOS]),
 
     (State.TUNED,            Event.ON_A_SPUR):       (State.TUNED,               [Action.MOVE_LO, Action.TAKE_AGAIN]),
+    (State.TUNED,            Event.OFF_CENTRE):      (State.TUNED,               [Action.FOLLOW_SOURCE]),
+    (State.TUNED,            Event.NEWLY_CLEAR):     (State.TUNED,               [Action.PREPARE, Action.TAKE_AGAIN]),
 
+    (State.PHASE_OPEN,       Event.LOUD_WITHOUT_PHASE): (State.PHASE_RESTING,    [Action.TEST_PHASE]),
+    (State.PHASE_RESTING,    Event.PHASE_RESTED):    (State.PHASE_OPEN,          []),
+
+    (State.CHANNELS_WATCHED, Event.CHECKED_IN_SILENCE): (State.CHANNELS_UNHEARD, []),
+    (State.CHANNELS_UNHEARD, Event.CHECKED):         (State.CHANNELS_WATCHED,    []),
+    (State.CHANNELS_UNHEARD, Event.LOUDER):          (State.CHANNELS_UNHEARD,    [Action.CHECK_CHANNELS,
+                                                                                  Action.TAKE_AGAIN]),
+    (State.CHANNELS_WATCHED, Event.LOUDER):          (State.CHANNELS_WATCHED,    [Action.CHECK_CHANNELS,
+                                                                                  Action.TAKE_AGAIN]),
     (State.CHANNELS_WATCHED, Event.STEP_SUSPECTED):  (State.CHANNELS_WATCHED,    [Action.CHECK_CHANNELS]),
-    # A restart may move the phase between them, and gaps will have spoilt the last check.
+    # A restart or another gain may move the phase between them, and gaps will have spoilt the last check.
+    (State.CHANNELS_WATCHED, Event.NEWLY_CLEAR):     (State.CHANNELS_WATCHED,    [Action.CHECK_CHANNELS]),
     (State.CHANNELS_WATCHED, Event.RESTARTED):       (State.CHANNELS_WATCHED,    [Action.CHECK_CHANNELS]),
     (State.CHANNELS_WATCHED, Event.GAPS_FOUND):      (State.CHANNELS_WATCHED,    [Action.CHECK_CHANNELS]),
     (State.CHANNELS_WATCHED, Event.STEP_FOUND):      (State.CHANNELS_WATCHED,    [Action.REPORT_STEP,
@@ -79,6 +106,12 @@ TRANSITIONS: dict[tuple[State, Event], tuple[State, list[Action]]] = {
 CLEARLY = 5.0
 """Times `least_evidence`: noise cannot lift a beam's null so far, nor sink such a reading to one."""
 
+CLEAR_SNR = 50.0
+"""A reading this far above the noise can tell on from off."""
+
+_HEARD_SNR = 2.0  # noise alone reads as 1
+_MUCH_LOUDER = 10.0
+_LOUDER = 4.0  # which halves what noise leaves of the doubt
 _VERIFY_FIXES_EVERY_S = 60.0
 _VERIFY_READINGS_EVERY_S = 0.5  # they come with no result to judge them by
 _LEVEL_STEP_DB = 3.0
@@ -88,8 +121,9 @@ _SUSPECT_FLAGS = frozenset({Flag.CLIPPED, Flag.AMBIGUOUS, Flag.POOR_FIT, Flag.DE
 _DOUBTFUL_ANGLE = frozenset({Flag.POOR_FIT, Flag.AMBIGUOUS})
 _REST = 10  # fixes without a further look for gaps, after one that found none
 _CHECK_EVERY = 1000  # fixes, for schemes whose fixes say nothing of a step
-_HINTS = 50  # fixes
-_DEVIATIONS = 4.5  # a sound bench passes it about once in 10,000 fixes
+_DRIFT_EVERY = 5  # fixes between two fits
+_SUSPICION = 2.0  # deviations: a sound bench has its error bars widened in about one fix in ten
+_MISSED_BY_A_CHECK_DEG = 25.0  # docs/figures.md: it finds any larger step in free space
 
 
 def least_evidence(chains: int) -> float:
@@ -104,12 +138,15 @@ class Look:
     now_s: float
     users: Sequence[UserEstimate]
     evidence: Array
-    """(slots, users): each reading over its noise. It is infinite where a gap is impossible, or would not show."""
+    """(slots, users): each reading over its noise. It is infinite in a slot that is not meant to hear the user."""
     gains: Array
     """(slots, users): each slot's gain toward the angle that was found, over that of a random beam."""
     on_a_spur: bool = False
-    hint_of_step: tuple[float, float] | None = None
-    """A step in radians times its precision, and that precision. None if there is no angle to go by."""
+    off_centre: bool = False
+    without_phase: Sequence[int] = ()
+    """The users that share our clocks, but whose phase is not relied on."""
+    hint: Hint | None = None
+    """None if there is no angle to go by."""
 
 
 class _Level(NamedTuple):
@@ -137,36 +174,42 @@ def _has_jumped(before: _Level | None, now: _Level | None) -> bool:
     )
 
 
-def _suggest_a_step(hints: Sequence[tuple[float, float]]) -> bool:
-    """Compare the fixes before and after each moment. The room's echoes are in both, and cancel."""
-    sums = np.cumsum(hints, axis=0)
-    earlier, earlier_precision = sums[:-1].T + 1e-12
-    later, later_precision = (sums[-1] - sums[:-1]).T + 1e-12
-    change = later / later_precision - earlier / earlier_precision
-    return bool(np.any(change**2 > _DEVIATIONS**2 * (1 / later_precision + 1 / earlier_precision)))
+def _wrapped_deg(angle_deg: float) -> float:
+    return (angle_deg + 180) % 360 - 180
 
 
 class Health:
     """Do each action as it is yielded, and tell its outcome before asking for the next."""
 
-    def __init__(self, snr: Array, chains: int, now_s: float, watches_channels: bool, has_gaps: bool) -> None:
-        """`snr` is each user's, roughly, as the bench was prepared."""
-        self.states = {
-            State.RADIOS_TRUSTED,
-            State.TUNED,
-            State.SOURCE_INTERMITTENT if has_gaps else State.SOURCE_STEADY,
-        }
-        if watches_channels:
-            self.states.add(State.CHANNELS_WATCHED)
+    def __init__(self, snr: Array, chains: int, now_s: float, tilt: float | None, has_gaps: bool) -> None:
+        """`tilt` is the shift in the sine for a step of one radian, or None if the channels cannot be checked."""
+        self.states = {State.RADIOS_TRUSTED, State.TUNED, State.PHASE_RESTING}
+        self.states.add(State.SOURCE_INTERMITTENT if has_gaps else State.SOURCE_STEADY)
+        if tilt is not None:
+            self.states.add(State.CHANNELS_UNHEARD)
         self.step = ChannelStep()
         self.lacking = np.zeros((0, len(snr)), bool)
         """(slots, users): where the latest fix should have heard a source, and did not."""
         self._to_do: deque[Action] = deque()
         self._chains, self._least_evidence, self._verified_s = chains, least_evidence(chains), now_s
+        self._fixes = self._looked_at = self._checked_at = self._phase_tested_at = 0
+        self._hints, self._tilt, self._checked_snr = Hints(), tilt or 0.0, 0.0
+        self._suspected_drift, self._has_drifted = 0.0, False
+        self._snr = np.zeros(len(snr))
+        """Each user's, in the latest fix."""
+        self.prepared(snr)
+
+    def prepared(self, snr: Array) -> None:
+        """`snr` is each user's, roughly, as the bench was prepared."""
+        # A source that was heard counts as loud as the fix found it, so that unlucky beams do not call for this again.
+        self._prepared_snr = np.where(snr > _HEARD_SNR, np.maximum(snr, self._snr), snr)
+        self._recent_snr = deque([snr], maxlen=_REST)
         self._levels: list[_Level | None] = [_Level(db, slack_db=_LEVEL_STEP_DB) for db in 10 * np.log10(snr + 1e-10)]
-        self._recent_snr: deque[Array] = deque([snr], maxlen=_REST)
-        self._hints: deque[tuple[float, float]] = deque(maxlen=_HINTS)
-        self._fixes = self._looked_at = self._checked_at = 0
+
+    @property
+    def allowance(self) -> ChannelStep:
+        """Return the step, with any drift that is suspected but not yet shown added to its doubt."""
+        return replace(self.step, pointing_std=math.hypot(self.step.pointing_std, self._tilt * self._suspected_drift))
 
     def tell(self, event: Event) -> None:
         """An event that has no row for any of the present states changes nothing."""
@@ -180,12 +223,21 @@ class Health:
         while self._to_do:
             yield self._to_do.popleft()
 
-    def channels_read(self, step: ChannelStep) -> None:
-        before, self.step, self._checked_at = self.step, step, self._fixes
-        self._hints.clear()
-        moved_deg = abs((step.step_deg - before.step_deg + 180) % 360 - 180)
-        if step.found != before.found or moved_deg > 2 * step.doubt_deg:
-            self.tell(Event.STEP_FOUND if step.found else Event.STEP_GONE)
+    def channels_read(self, step: ChannelStep | None, snr: float) -> None:
+        """Take the result of a check, which is None if it heard no source, and the level that it had."""
+        self._checked_at, self._checked_snr = self._fixes, 0 if step is None else max(snr, self._snr.max())
+        self._hints.checked()
+        self.tell(Event.CHECKED_IN_SILENCE if step is None else Event.CHECKED)
+        drift_would_not_show = self._has_drifted and abs(self.step.step_deg) < _MISSED_BY_A_CHECK_DEG
+        if step is not None and (step.found or not drift_would_not_show):
+            moved_deg = abs(_wrapped_deg(step.step_deg - self.step.step_deg))
+            if step.found != self.step.found or moved_deg > 2 * step.doubt_deg:
+                self._step_to(step)
+            self.step, self._has_drifted = step, False
+
+    def _step_to(self, step: ChannelStep) -> None:
+        self.step, self._hints, self._suspected_drift = step, Hints(), 0.0
+        self.tell(Event.STEP_FOUND if step.found else Event.STEP_GONE)
 
     def judge_readings(self, now_s: float) -> Iterator[Action]:
         self._watch_radios(now_s, _VERIFY_READINGS_EVERY_S)
@@ -194,7 +246,14 @@ class Health:
     def judge(self, look: Look) -> Iterator[Action]:
         """Go through the parts in turn. A fix that one of them spoils says nothing of those after it."""
         self._fixes += 1
-        for watch in (self._watch_levels, self._watch_tuning, self._watch_source, self._watch_channels):
+        self._snr = np.array([0 if user.snr_db is None else 10 ** (user.snr_db / 10) for user in look.users])
+        for watch in (
+            self._watch_levels,
+            self._watch_tuning,
+            self._watch_source,
+            self._watch_phase,
+            self._watch_channels,
+        ):
             watch(look)
             is_spoilt = False
             for action in self.actions():
@@ -219,13 +278,16 @@ class Health:
     def _watch_tuning(self, look: Look) -> None:
         if look.on_a_spur:
             self.tell(Event.ON_A_SPUR)
+        elif np.any((self._prepared_snr < CLEAR_SNR) & (self._snr > _MUCH_LOUDER * np.maximum(self._prepared_snr, 1))):
+            self.tell(Event.NEWLY_CLEAR)
+        elif look.off_centre:
+            self.tell(Event.OFF_CENTRE)
 
     def _watch_source(self, look: Look) -> None:
-        snr = np.array([10 ** (user.snr_db / 10) if user.snr_db else 0 for user in look.users])
-        self._recent_snr.append(snr)
+        self._recent_snr.append(self._snr)
         lately = np.max(self._recent_snr, axis=0)
         # A wrong angle may explain the gaps as nulls, so a doubtful or a faded fix is held to a random beam's level.
-        is_sound = (snr >= lately / 2) & [not _DOUBTFUL_ANGLE & set(user.flags) for user in look.users]
+        is_sound = (self._snr >= lately / 2) & [not _DOUBTFUL_ANGLE & set(user.flags) for user in look.users]
         expected = np.where(is_sound, look.gains, 1) * self._chains * lately
         self.lacking = (look.evidence < self._least_evidence) & (expected > CLEARLY * self._least_evidence)
         if self._fixes - self._looked_at >= _REST:
@@ -235,8 +297,31 @@ class Health:
         if Action.LOOK_FOR_GAPS in self._to_do:
             self._looked_at = self._fixes
 
+    def _watch_phase(self, look: Look) -> None:
+        if self._fixes - self._phase_tested_at >= _REST:
+            self.tell(Event.PHASE_RESTED)
+        evidence = look.evidence[:, look.without_phase]
+        if np.any(np.isfinite(evidence) & (evidence > CLEAR_SNR * self._chains)):
+            self.tell(Event.LOUD_WITHOUT_PHASE)
+        if Action.TEST_PHASE in self._to_do:
+            self._phase_tested_at = self._fixes
+
     def _watch_channels(self, look: Look) -> None:
-        if look.hint_of_step is not None:
-            self._hints.append(look.hint_of_step)
-            if _suggest_a_step(self._hints) or self._fixes - self._checked_at >= _CHECK_EVERY:
-                self.tell(Event.STEP_SUSPECTED)
+        if look.hint is None:
+            return
+        self._hints.add(look.hint, math.radians(self.step.step_deg))
+        if self._checked_snr < CLEAR_SNR / _LOUDER and self._snr.max() > _LOUDER * self._checked_snr:
+            self.tell(Event.LOUDER)
+        elif self._hints.suggest_a_step() or self._fixes - self._checked_at >= _CHECK_EVERY:
+            self.tell(Event.STEP_SUSPECTED)
+        elif self._fixes % _DRIFT_EVERY == 0:
+            self._follow_drift(*self._hints.drift())
+
+    def _follow_drift(self, drift: float, deviation: float) -> None:
+        self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation else 0.0
+        if abs(drift) > DEVIATIONS_OF_A_CHANGE * deviation:
+            step_deg = _wrapped_deg(self.step.step_deg + math.degrees(drift))
+            doubt_deg = max(self.step.doubt_deg, math.degrees(deviation))
+            self._has_drifted = found = abs(step_deg) > 2 * doubt_deg
+            pointing_std = self._tilt * math.radians(doubt_deg)
+            self._step_to(ChannelStep(round(step_deg, 2) * found, doubt_deg, pointing_std, found, self.step.echo))

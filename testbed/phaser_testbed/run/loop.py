@@ -2,9 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,19 +18,19 @@ from phaser_testbed.core.fix import ADVICE, Flag
 from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.core.slots import Role, Slots
 from phaser_testbed.dsp.spectrum import clips
+from phaser_testbed.estimation.channel_step import tilt_of
 from phaser_testbed.formats.measurements import Measurements
 from phaser_testbed.run.bench_model import assess, calibrated_gain_db, calibration_of, trusted
 from phaser_testbed.run.checks import can_check, check_channels, describe_step, finds_gaps, look_at
 from phaser_testbed.run.frontend import Frontend, held_slots, steady
-from phaser_testbed.run.health import Action, Event, Health
+from phaser_testbed.run.health import CLEAR_SNR, Action, Event, Health
 from phaser_testbed.run.inputs import check_samples, scheme_for, scheme_within_limits
-from phaser_testbed.run.preparation import holds_phase, prepare
+from phaser_testbed.run.preparation import Preparation, holds_phase, phase_moved, prepare, repeat
 from phaser_testbed.run.solving import SolvedTurn, solve
 from phaser_testbed.schemes.given import plan_of
 from phaser_testbed.schemes.scheme import Scheme, Steps, slot_limit
 
 _ATTEMPTS = 4
-_AUDIBLE_SNR = 15  # under this a repeated slot proves nothing either way
 
 Taken = TypeVar("Taken")
 Truths = tuple[Truth, ...]
@@ -63,13 +63,6 @@ def _again(slots: Slots, slot: int) -> Slots:
     return replace(again, roles=np.where(again.roles == Role.IDLE, Role.IDLE, Role.TRAINING).astype(np.uint8))
 
 
-def _held_its_phase(readings: Readings, user: int, slot: int) -> bool:
-    """Compare a slot with its repeat, which is the last slot."""
-    values, noise = readings.first_values[..., user], readings.first_noise[slot]
-    silent = np.vdot(values[slot], values[slot]).real < _AUDIBLE_SNR * noise.sum()
-    return bool(silent or holds_phase(values[slot], values[-1], noise))
-
-
 class Turn:
     """Measures the users that share a capture, which on most benches are all. Making one prepares their radios."""
 
@@ -82,19 +75,19 @@ class Turn:
         self.front, self.calibration, stated = front, calibration_of(front.bench.receiver), front.stated(experiment)
         self.captures: list[Array] = []
         """The samples of each batch in the latest fix or read."""
-        self.found = found = prepare(front, stated, calibrated_gain_db(front.bench))
-        self._warn_of_lost_phase(found.incoherent)
+        self.found = found = self._prepare(stated)
         if found.silence:
             _log.warning("No source is heard near %.4f GHz. %s", found.frequency_hz / 1e9, found.silence)
         self.model = trusted(front.bench, found.applied_to(stated), front.serials)
         self._others: dict[object, tuple[Experiment, BenchModel, Scheme]] = {}
         """By identity, since two functions of a user's may have one name. Holding the experiment keeps that its own."""
         front.warn_of_neighbours()
-        chains = self.model.rx.array.chains
-        self._health = Health(found.typical_snr, chains, time.monotonic(), can_check(self.model), front.patient)
+        rx = self.model.rx
+        tilt = tilt_of(rx.aperture) if can_check(self.model) else None
+        self._health = Health(found.typical_snr, rx.array.chains, time.monotonic(), tilt, front.patient)
         if can_check(self.model):
             self._health.channels_read(
-                check_channels(front, self.model, found.loudest_user, found.probes, found.retakes)
+                *check_channels(front, self.model, found.loudest_user, found.probes, found.retakes)
             )
         self._begin(self.model, experiment)
         self._persistently(front.radios.verify)
@@ -108,7 +101,7 @@ class Turn:
             for _ in range(_ATTEMPTS):
                 solved = self._fix(truths())
                 self.front.warn_of_neighbours()
-                look = look_at(self.front, solved, self.found.loudest_user, self._step)
+                look = look_at(self.front, solved, self.found.loudest_user, self.found.incoherent, self._step)
                 if Action.TAKE_AGAIN not in self._carry_out(self._health.judge(look), solved):
                     break
             return solved
@@ -122,18 +115,22 @@ class Turn:
         if front.steered:  # a transmitter that died during the last capture must not go unnoticed
             front.steer(readings.slots, -1)
         raw = RawFix(
+            bench=self.model,
             slots=readings.slots,
             conclusion=readings.conclusion,
             batches=tuple(self.captures),
             tones_hz=tuple(followed.tones_hz),
-            coherences=self.model.coherences,
             truths=truths,
             neighbours_hz=tuple(followed.neighbours_hz),
             center_hz=front.tuning.center_hz,
             retakes=front.captures - captures_before - len(readings.slots),
-            step=self._step,
+            step=self._health.allowance,
         )
-        return solve(self.model, self.experiment, self.scheme.estimator, raw, readings)
+        solved = solve(self.experiment, self.scheme.estimator, raw, readings)
+        for user, found in enumerate(solved.ours.users):
+            if found.aoa_deg is None:  # a tone that was followed through noise could be anywhere
+                front.demodulator.tones_hz[user] = followed.tones_hz[user]
+        return solved
 
     def _read(self, slots: Slots) -> Readings:
         self.captures.append(samples := self.front.capture(slots))
@@ -145,8 +142,10 @@ class Turn:
         for user in self.model.phase_checked:
             slot = _loudest_slot(readings, user)
             readings = Readings.join([readings, read(_again(readings.slots, slot))])
-            if not _held_its_phase(readings, user, slot):
-                self._lose_phase(user)
+            values = readings.first_values[..., user]
+            if phase_moved(values[slot], values[-1], readings.first_noise[slot]):
+                self._warn_of_lost_phase(user)
+                self._take_as_found(incoherent=[*self.found.incoherent, user])
         return readings
 
     def _carry_out(self, actions: Iterable[Action], solved: SolvedTurn | None = None) -> list[Action]:
@@ -159,11 +158,18 @@ class Turn:
                     front.radios.verify()
                 case Action.MOVE_LO:
                     front.step_off_spur()
+                case Action.FOLLOW_SOURCE:
+                    front.follow_source()
+                    self._take_as_found(tuning=front.tuning, frequency_hz=front.frequency_hz)
+                case Action.PREPARE:
+                    self._prepare_again()
+                case Action.TEST_PHASE if solved:
+                    self._test_phase(solved.readings)
                 case Action.LOOK_FOR_GAPS if solved:
-                    has_gaps = finds_gaps(front, solved.readings, health.lacking)
+                    has_gaps = front.patient or finds_gaps(front, solved.readings, health.lacking)
                     health.tell(Event.GAPS_FOUND if has_gaps else Event.NO_GAPS)
                 case Action.CHECK_CHANNELS:
-                    health.channels_read(check_channels(front, self.model, self.found.loudest_user))
+                    health.channels_read(*check_channels(front, self.model, self.found.loudest_user))
                 case Action.REPORT_STEP:
                     _log.warning("%s", describe_step(health.step))
         if health.step != self._step:
@@ -243,13 +249,39 @@ class Turn:
             self._others[key] = experiment, model, scheme_for(model, experiment, allow_ambiguous=True)
         return self._others[key][1:]
 
-    @staticmethod
-    def _warn_of_lost_phase(users: Sequence[int]) -> None:
-        for user in users:
-            _log.warning("User %d: %s Going on with slot coherence.", user + 1, ADVICE[Flag.DEPARTURE_LOST])
+    def _prepare(self, stated: BenchModel) -> Preparation:
+        found = prepare(self.front, stated, calibrated_gain_db(self.front.bench))
+        for user in found.incoherent:
+            if found.snr[user] > CLEAR_SNR:
+                self._warn_of_lost_phase(user)
+        return found
 
-    def _lose_phase(self, user: int) -> None:
-        self._warn_of_lost_phase([user])
-        self.found = replace(self.found, incoherent=[*self.found.incoherent, user])
-        self.model = self.model.without_phase([user])
-        self.scheme = scheme_for(self._step.carried_into(self.model), self.experiment)
+    def _prepare_again(self) -> None:
+        _log.warning("A source has come on, or grown much louder, so the bench is prepared again.")
+        front = self.front
+        for user in front.unruly:
+            front.carriers_hz[user] = float(front.frequencies_hz[user])
+        self.found = self._prepare(front.stated(self.experiment))
+        self._take_as_found()
+        self._health.prepared(self.found.typical_snr)
+
+    def _take_as_found(self, **changes: Any) -> None:
+        """Go on with the bench as it is now. The user is told when a calibration ceases to fit it."""
+        front, self.found = self.front, replace(self.found, **changes)
+        model, mismatches = assess(front.bench, self.found.applied_to(front.stated(self.experiment)), front.serials)
+        ends = zip((self.model.rx, *self.model.users), (model.rx, *model.users), strict=True)
+        for mismatch in mismatches if any(then.calibrated and not now.calibrated for then, now in ends) else ():
+            _log.warning("%s", mismatch)
+        self._others.clear()
+        self._begin(model, self.experiment)
+
+    def _test_phase(self, readings: Readings) -> None:
+        for user in self.found.incoherent:
+            slot = readings.slots[np.array([_loudest_slot(readings, user)])]
+            if holds_phase(repeat(self.front, slot, user), user):
+                _log.info("User %d holds its phase again.", user + 1)
+                self._take_as_found(incoherent=[other for other in self.found.incoherent if other != user])
+
+    @staticmethod
+    def _warn_of_lost_phase(user: int) -> None:
+        _log.warning("User %d: %s Going on with slot coherence.", user + 1, ADVICE[Flag.DEPARTURE_LOST])

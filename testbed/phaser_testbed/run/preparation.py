@@ -13,6 +13,7 @@ from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequ
 from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak, tone_bins
 from phaser_testbed.run.checks import (
     advice_on_silence,
+    become_patient,
     check_beam_ram,
     check_cables,
     choose_flush,
@@ -20,13 +21,15 @@ from phaser_testbed.run.checks import (
     power_of,
 )
 from phaser_testbed.run.frontend import SPUR_CLEARANCE, Frontend, Precoder
+from phaser_testbed.run.health import CLEAR_SNR, CLEARLY
 
 _PROBES = 8
 _USUAL_GAIN_DB = 30.0
 _HEADROOM_DB = 12.0
 _LEAST_HEADROOM_DB = 3.0
 AUDIBLE_SNR = 8.0
-CLEAR_SNR = 50.0  # a reading this far above the noise can tell on from off
+_AUDIBLE_IN_A_REPEAT = 15
+_WIDEST_SPREAD = 0.2  # radians of noise in a phase that is to be relied on
 
 
 @dataclass(frozen=True)
@@ -70,10 +73,31 @@ class Preparation:
         )
 
 
-def holds_phase(first: Array, second: Array, noise: Array) -> bool:
-    """Return whether two (chains,) readings of one slot have the same phase, clearly enough to rely on."""
-    spread = np.sqrt(noise.mean() / (np.vdot(first, first).real + 1e-100))
-    return bool(spread < 0.2 and abs(np.angle(np.vdot(first, second))) < np.radians(8) + 4 * spread)
+def phase_moved(first: Array, second: Array, noise: Array) -> bool:
+    """Return whether two (chains,) readings of one slot clearly differ in phase. A faint one proves nothing."""
+    weaker = min(np.vdot(first, first).real, np.vdot(second, second).real)
+    if weaker <= _AUDIBLE_IN_A_REPEAT * noise.sum():
+        return False
+    return bool(abs(np.angle(np.vdot(first, second))) >= np.radians(8) + 4 * np.sqrt(noise.mean() / weaker))
+
+
+def holds_phase(repeats: Readings, user: int) -> bool:
+    """Return whether the readings of one slot, taken several times, are all loud and of one phase."""
+    values, noise = repeats.first_values[..., user], repeats.first_noise[0]
+    are_loud = np.vecdot(values, values).real.min() > max(
+        noise.mean() / _WIDEST_SPREAD**2, _AUDIBLE_IN_A_REPEAT * noise.sum()
+    )
+    return are_loud and not any(phase_moved(values[0], repeat, noise) for repeat in values[1:])
+
+
+def repeat(front: Frontend, slot: Slots, user: int) -> Readings:
+    """Read one slot several times. If the user is loud in some and missing from others, it comes and goes."""
+    repeats = front.read(slot[np.zeros(_PROBES, int)])
+    evidence = front.evidence(repeats)[:, user]
+    if not front.patient and evidence.min() < front.heard and evidence.max() > CLEARLY * front.heard:
+        become_patient(front)
+        return repeat(front, slot, user)
+    return repeats
 
 
 def _range_gain(front: Frontend, bench: BenchModel, probes: Slots, keep: bool) -> Array:
@@ -180,14 +204,11 @@ def _check_board(front: Frontend, probes: Slots, snr: Array, silent: Array) -> N
 
 
 def _incoherent_users(front: Frontend, bench: BenchModel, probes: Slots, snr: Array) -> list[int]:
-    incoherent = []
-    for user, coherence in enumerate(bench.coherences):
-        if coherence == "full" and not front.info.triggered:
-            again = front.read(probes[np.full(_PROBES, snr[:, user].argmax())])
-            first, *rest = again.first_values[..., user]
-            if not all(holds_phase(first, repeat, again.first_noise[0]) for repeat in rest):
-                incoherent.append(user)
-    return incoherent
+    return [
+        user
+        for user in bench.phase_checked
+        if not holds_phase(repeat(front, probes[np.array([snr[:, user].argmax()])], user), user)
+    ]
 
 
 def _silence(front: Frontend, probes: Slots, snr: Array) -> str | None:
@@ -204,10 +225,13 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
     captures = _tune(front, bench, probes, silent, calibrated_gain_db)
     readings, before = front.demodulator.read(probes, captures), front.captures
     snr = _snr(readings)
-    if snr.max() > CLEAR_SNR:
-        finds_gaps(front, readings, front.evidence(readings) < front.heard, may_be_a_null=True)
+    if snr.max() > CLEAR_SNR and not front.patient:
+        lacking = front.evidence(readings) < front.heard
+        lacking[:, front.steered] = False  # beams at both ends have many nulls, and the fixes will show any gaps
+        finds_gaps(front, readings, lacking, may_be_a_null=True)
     retakes = front.captures - before
     _check_board(front, probes, snr, silent)
+    incoherent = _incoherent_users(front, bench, probes, snr)
     if front.patient:
         readings = front.read(probes)
         snr = _snr(readings)
@@ -215,13 +239,13 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
         Precoder(probes.tx[u][0, best], probes.feeds[u][0, best]) for u, best in enumerate(snr.argmax(axis=0))
     ]
     return Preparation(
-        incoherent=_incoherent_users(front, bench, probes, snr),
+        incoherent=incoherent,
         silence=_silence(front, probes, snr),
         receiver=front.info,
         tuning=front.tuning,
         spurs_hz=tuple(front.demodulator.spurs_hz),
         bandwidth_hz=front.demodulator.bandwidth_hz,
-        frequency_hz=front.tuning.center_hz + float(np.mean([tone or 0 for tone in front.demodulator.tones_hz])),
+        frequency_hz=front.frequency_hz,
         snr=snr.max(axis=0),
         clipping=clips(captures, front.info.adc_bits),
         probes=readings,

@@ -12,7 +12,6 @@ import numpy as np
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.user_code import UserCode
-from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.core.fix import Fix, UserEstimate
 from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.dsp.demodulation import Demodulator
@@ -41,8 +40,8 @@ def _as_recorded(raw: RawFix) -> Steps:
     return raw.conclusion
 
 
-def _demodulate(bench: BenchModel, raw: RawFix) -> Readings:
-    receiver = bench.receiver
+def _demodulate(raw: RawFix) -> Readings:
+    bench, receiver = raw.bench, raw.bench.receiver
     demodulator = Demodulator(
         receiver.sample_rate_hz,
         list(raw.tones_hz),
@@ -75,10 +74,7 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Solve
             estimator,
         )
     for raws in recording:
-        turns = zip((each.model for each in recording.headers), raws, strict=True)
-        yield SolvedFix(
-            tuple(solve(model, header.experiment, estimator, raw, _demodulate(model, raw)) for model, raw in turns)
-        )
+        yield SolvedFix(tuple(solve(header.experiment, estimator, raw, _demodulate(raw)) for raw in raws))
 
 
 def _trial_answered(trial: Measurements, estimator: str, answer: UserEstimate, user: int) -> Measurements:

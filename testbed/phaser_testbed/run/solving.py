@@ -81,10 +81,8 @@ def _flags_of_the_bench(bench: BenchModel, raw: RawFix, user: int, readings: Use
     return tuple(flag for flag, is_raised in raised.items() if is_raised)
 
 
-def solve(bench: BenchModel, asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedTurn:
-    if raw.coherences != bench.coherences:  # phase was lost after the recording began
-        bench = replace(bench, coherences=raw.coherences)
-    bench = raw.step.carried_into(bench)
+def solve(asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedTurn:
+    bench = raw.step.carried_into(raw.bench)
     readings_of = partial(_measurements_of, seen, bench, asked)
     ours, theirs = [], []
     for user in range(len(bench.users)):

@@ -101,11 +101,9 @@ def _over_the_air(front: Frontend) -> Iterator[Finding]:
     yield from (Finding.of_failure("calibration", mismatch) for mismatch in mismatches)
     if calibration and not mismatches:
         yield Finding("calibration", "ok", "made for the bench as it is now")
-    step = (
-        check_channels(front, bench_model, prepared.loudest_user, prepared.probes, prepared.retakes)
-        if can_check(bench_model)
-        else None
-    )
+    step = None
+    if can_check(bench_model):
+        step, _ = check_channels(front, bench_model, prepared.loudest_user, prepared.probes, prepared.retakes)
     if step and step.found:
         yield Finding.of_failure("channels", describe_step(step))
     elif step:
