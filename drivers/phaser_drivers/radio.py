@@ -59,10 +59,14 @@ class ReceiverInfo:
         return self.details.get("radio", "").startswith("simulated")
 
     @property
+    def emulated(self) -> bool:
+        return "emulated" in self.details.values()
+
+    @property
     def kind(self) -> Literal["simulated", "emulated", "real"]:
         if self.simulated:
             return "simulated"
-        return "emulated" if "emulated" in self.details.values() else "real"
+        return "emulated" if self.emulated else "real"
 
     def check(self, tuning: Tuning) -> None:
         """Refuse a tuning that the receiver cannot reach."""

@@ -2,6 +2,7 @@
 
 import gc
 import re
+import sys
 import time
 
 import numpy as np
@@ -168,8 +169,10 @@ def test_swapped_uris_are_suspected(emulate):
 @pytest.mark.long
 @pytest.mark.parametrize("how", ["dies", "hangs"])
 @pytest.mark.parametrize("which", ["Pi", "Pluto"])
-def test_a_server_lost_in_mid_run(emulate, start, here, which, how):
+def test_a_server_lost_in_mid_run(emulate, start, here, monkeypatch, which, how):
     emulator = emulate(transmitters=[{"driver": "phaser-out"}])
+    impatient = "from phaser_drivers.iio_radios import link; link._TIMEOUT_MS = 2000; import phaser_testbed.__main__"
+    monkeypatch.setattr("support.TESTBED", (sys.executable, "-c", impatient))
     run = start("run", "--bench", save("bench.yaml", bench_of(emulator)), "--repeat", 10**6, "--out", "r", "--json")
     printed = [run.stdout.readline() for _ in range(3)]
     assert emulator.transmitting()
@@ -183,16 +186,18 @@ def test_a_server_lost_in_mid_run(emulate, start, here, which, how):
     assert len(list(estimate(here / "r"))) == len(printed)
 
 
-def test_a_pulled_cable(emulate, testbed):
+def test_a_pulled_cable(emulate, testbed, monkeypatch):
+    monkeypatch.setattr("phaser_drivers.iio_radios.link._TIMEOUT_MS", 1000)
     result = testbed("run", "--bench", save("b.yaml", bench_of(emulate("cable-pulled"))), "--repeat", 99, "--json")
     assert result.refused("stopped answering", status=3) and len(result.lines) > 10
 
 
 @pytest.mark.long
-def test_no_buffer_outlives_a_fault(emulate):
+def test_no_buffer_outlives_a_fault(emulate, monkeypatch):
     """libiio crashes if the collector frees a context before its buffer."""
     import iio
 
+    monkeypatch.setattr("phaser_drivers.iio_radios.link._TIMEOUT_MS", 1000)
     with pytest.raises(HardwareError) as fault:
         measure(bench=bench_of(emulate("cable-pulled")), count=99)
     assert fault.value.__cause__ is not None

@@ -104,15 +104,18 @@ def test_a_bias_that_cannot_be_meant_is_refused_untouched(emulate, keys, words):
 @pytest.mark.long
 @pytest.mark.parametrize("powerdown", ["0", "1"])
 @pytest.mark.parametrize("transmitter", ["external", "phaser-out", "sim"])
-def test_the_transmit_lo_is_left_as_found_and_the_output_attenuated(emulate, transmitter, powerdown):
+def test_the_transmit_lo_is_left_on_and_not_retuned_and_the_output_attenuated(emulate, transmitter, powerdown):
     emulator = emulate(transmitters=[{"driver": transmitter, "frequency_hz": 10.4e9}])
     phys = [board.pluto.phy for board in (emulator, *emulator.boards.values())]
     found = {"frequency": "2100000000", "powerdown": powerdown}
     for phy in phys:
         phy.values["OUTPUT altvoltage1"] |= found
-    measure(bench=bench_of(emulator))
+    with Session(bench=bench_of(emulator)) as session:
+        session.measure()
+        bursts = [phy.calibration_bursts for phy in phys]
+    assert [phy.calibration_bursts for phy in phys] == bursts and min(bursts) > 0
     for phy in phys:
-        assert phy.values["OUTPUT altvoltage1"] == found
+        assert phy.values["OUTPUT altvoltage1"] == {"frequency": "1900000000", "powerdown": "0"}
         assert {phy.number(scope, "hardwaregain") for scope in phy.values if "OUTPUT voltage" in scope} == {-89.75}
     assert not emulator.transmitting()
 

@@ -69,7 +69,7 @@ class Claim:
     def _open(self, device: Any, output: bool) -> Any:
         for channel in device.channels:
             if channel.scan_element:
-                channel.enabled = channel.output == output and channel.id in ("voltage0", "voltage1")
+                channel.enabled = channel.output == output  # a transmitter that is left out stays on its tone generator
         end = time.monotonic() + _PATIENCE_S
         while True:
             try:

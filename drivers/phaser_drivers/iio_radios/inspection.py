@@ -9,7 +9,7 @@ import numpy as np
 from phaser_drivers.driver import Finding
 from phaser_drivers.errors import HardwareError
 from phaser_drivers.iio_radios import tdd
-from phaser_drivers.iio_radios.link import LEAST_VERSION, NO_ANSWER, Link, libraries, too_old
+from phaser_drivers.iio_radios.link import LEAST_VERSION, NO_ANSWER, Link, control_lines, libraries, too_old
 from phaser_drivers.iio_radios.pluto import ONE_CHANNEL_REMEDY, has_two_channels
 
 # AD7291 input: name, divider ratio, nominal volts.
@@ -50,6 +50,7 @@ def inspect_phaser(phaser_uri: str, sdr_uri: str) -> Iterator[Finding]:
 
 
 def _board(link: Link) -> Iterator[Finding]:
+    control_lines(link)
     monitor = link.device("ad7291")
 
     def read(channel: str, attribute: str) -> float:

@@ -25,8 +25,10 @@ _ON_LINUX = (
     f"On Debian 12 or Ubuntu 24.04 run: sudo apt-get install libiio0. Elsewhere install release v0.26 from {_RELEASES}."
 )
 
-_TIMEOUT_MS = 2000  # a capture would otherwise wait for ever on a pulled cable
-_CALIBRATING_MS = 8000
+# A capture would otherwise wait for ever on a pulled cable. A relay gets half, and one later reply wedges it.
+_TIMEOUT_MS = 10_000
+_CALIBRATING_MS = 20_000
+_LARGEST_ERRNO = 4095  # a larger one is an attribute's value, read in place of a status
 NO_ANSWER = (errno.EPIPE, errno.ETIMEDOUT, errno.ECONNRESET)  # libiio reports a deadline that passes as EPIPE
 
 
@@ -71,6 +73,10 @@ def libraries() -> tuple[ModuleType, ModuleType]:
     return adi, iio
 
 
+def _is_garbled(error: Exception) -> bool:
+    return isinstance(error, OSError) and abs(error.errno or 0) > _LARGEST_ERRNO
+
+
 def _fault(error: Exception, what: str) -> str:
     if not isinstance(error, OSError):  # pyadi-iio raises bare exceptions for anything that it cannot find
         return f"failed while {what} ({error!r}). To find out why,"
@@ -90,16 +96,42 @@ class Link:
         if self.iio.version[:2] < LEAST_VERSION and uri.count(":") == 2:
             raise HardwareError(f"{self.name} has a port in its URI, and {too_old(self.iio.version)}")
         self.silent = False
-        """Whether `try_each` has found that it no longer answers."""
+        """Whether it has been found not to answer any more."""
         self._noted: dict[str, tuple[Any, str]] = {}
         try:
             self.context = self.iio.Context(uri)
             self.context.set_timeout(_TIMEOUT_MS)
         except OSError as error:
+            if _is_garbled(error):
+                raise self._out_of_step() from error
             raise HardwareError(
                 f"cannot connect to {self.name} ({error.strerror or 'no answer'}). "
                 "Check its power, its cable and the address."
             ) from error
+        if (phy := self.context.find_device("ad9361-phy")) is not None:
+            self._check_replies(phy)
+
+    def _out_of_step(self) -> HardwareError:
+        return HardwareError(
+            f"{self.name} answers each command with the reply to an earlier one. The Pi's relay on port 50901 stays "
+            "so after one slow reply, whichever program met it. Unplug the Pluto's USB cable and plug it in again, or "
+            "restart the Pi."
+        )
+
+    def _check_replies(self, phy: Any) -> None:
+        """Ask for a word and then a number. A relay that is out of step gives something else."""
+        with self.doing("being identified"):
+            try:
+                word, number = (
+                    phy.attrs["ensm_mode"].value,
+                    phy.find_channel("altvoltage0", True).attrs["frequency"].value,
+                )
+            except OSError as error:
+                if abs(error.errno or 0) in NO_ANSWER:
+                    raise
+                raise self._out_of_step() from error
+        if not (word[:1].isalpha() and number.isdigit()):
+            raise self._out_of_step()
 
     @contextmanager
     def doing(self, what: str) -> Iterator[None]:
@@ -110,6 +142,9 @@ class Link:
             traceback.clear_frames(error.__traceback__)
             if isinstance(error, HardwareError | InputError) or not isinstance(error, Exception):
                 raise
+            if _is_garbled(error):
+                raise self._out_of_step() from error
+            self.silent |= isinstance(error, OSError) and abs(error.errno or 0) == errno.EPIPE
             raise HardwareError(f"{self.name} {_fault(error, what)} run testbed doctor.") from error
 
     @contextmanager
@@ -149,6 +184,17 @@ class Link:
                 f"{self.name} has no device '{name}'. Are the two URIs swapped, or is this another board?"
             )
         return found
+
+
+def control_lines(link: Link) -> dict[str, Any]:
+    """Return the output channel of each of a Phaser's control lines, by its label."""
+    outputs = [pin for pin in link.device("one-bit-adc-dac").channels if pin.output]
+    if not all("label" in pin.attrs for pin in outputs):
+        raise HardwareError(
+            f"{link.name} does not name its control lines, as a server of libiio 1.x does not. It reports version "
+            f"{'.'.join(map(str, link.context.version[:2]))}. Use an SD card with libiio 0.x, such as Kuiper 2021_R2."
+        )
+    return {pin.attrs["label"].value.upper(): pin for pin in outputs}
 
 
 def connect_all(*wanted: tuple[str, str]) -> list[Link]:

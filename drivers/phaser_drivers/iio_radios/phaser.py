@@ -15,7 +15,7 @@ from phaser_drivers.errors import HardwareError, InputError, RadioRestarted
 from phaser_drivers.iio_radios.beamformer import Beamformer, ElementMap
 from phaser_drivers.iio_radios.claim import Boards, recover
 from phaser_drivers.iio_radios.inspection import dump_server, inspect_phaser
-from phaser_drivers.iio_radios.link import Link
+from phaser_drivers.iio_radios.link import Link, control_lines
 from phaser_drivers.iio_radios.pluto import ONE_CHANNEL_REMEDY, Pluto, has_two_channels
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import MAX_SAMPLES, MIN_SAMPLES, Flush, Receiver, ReceiverInfo, Tuning
@@ -99,9 +99,8 @@ class Pins:
         self._link = link
         self.levels: dict[str, int] = {}
         with link.doing("reading the control lines"):
-            outputs = [pin for pin in link.device("one-bit-adc-dac").channels if pin.output]
-            self._raw = {pin.attrs["label"].value.upper(): pin.attrs["raw"] for pin in outputs}
-            self._outputs = outputs  # the attributes above do not keep their channels alive
+            self._outputs = control_lines(link)  # the attributes below do not keep their channels alive
+            self._raw = {label: pin.attrs["raw"] for label, pin in self._outputs.items()}
 
     def set(self, label: str, level: int) -> None:
         with self._link.doing(f"setting {label}"):
@@ -204,6 +203,8 @@ class PhaserReceiver:
         try:
             return self.pluto.receive(flush)
         except HardwareError as failure:
+            if self.pluto.link.silent:  # asking it more would only wait as long again
+                raise
             try:
                 self.verify()  # a radar script that starts the TDD engine stops our captures
             except RadioRestarted:

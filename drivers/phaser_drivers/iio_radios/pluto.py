@@ -36,7 +36,7 @@ class Pluto:
         self._claim, self._if_hz, self._tx_channel = claim, int(if_hz), tx_channel
         self.link = link = claim.link
         self.sending = False
-        self._found_lo: dict[str, str] = {}
+        self._is_up = False
         with link.doing("starting up"):
             self._phy = phy = link.device("ad9361-phy")
             self._outputs = [c for c in (phy.find_channel(f"voltage{n}", True) for n in (0, 1)) if c is not None]
@@ -46,8 +46,7 @@ class Pluto:
     def bring_up(self) -> None:
         link, phy, sdr = self.link, self._phy, self.sdr
         with link.doing("starting up"), link.patiently():
-            if not self._found_lo:
-                self._found_lo = {name: self._tx_lo.attrs[name].value for name in ("frequency", "powerdown")}
+            self._is_up = True
             sdr.rx_destroy_buffer()
             tdd.release(link)
             # The tone generators take over from a buffer whose owner is killed.
@@ -65,7 +64,21 @@ class Pluto:
             if abs(sdr.sample_rate - SAMPLE_RATE_HZ) > 100:
                 raise HardwareError(f"{link.name} runs at {sdr.sample_rate} samples/s, not at 30 million")
             link.note("the sample rate", phy.find_channel("voltage0").attrs["sampling_frequency"])
+            self._bypass_the_fpgas_filters()
         self.mute()
+
+    def _bypass_the_fpgas_filters(self) -> None:
+        """The FPGA can decimate and interpolate by 8. Other programs leave that on, and `initialize` does not end it."""
+        rate = self._phy.find_channel("voltage0").attrs["sampling_frequency"].value
+        for name, output, what in (
+            ("cf-ad9361-lpc", False, "decimator"),
+            ("cf-ad9361-dds-core-lpc", True, "interpolator"),
+        ):
+            channel = self.link.device(name).find_channel("voltage0", output)
+            if (attribute := channel.attrs.get("sampling_frequency")) is not None:
+                if int(attribute.value) < int(rate) / 2:
+                    attribute.value = rate
+                self.link.note(f"the FPGA's {what}", attribute)
 
     @property
     def details(self) -> dict[str, str]:
@@ -87,7 +100,10 @@ class Pluto:
 
     def set_receive_lo(self, if_hz: float) -> None:
         with self.link.doing("setting the receive LO"), self.link.patiently():
+            # Its calibrations may need the transmit LO. The outputs stay attenuated.
+            self._set_lo("powerdown", "0")
             self.sdr.rx_lo = int(if_hz)
+            self._set_lo("powerdown", "0" if self.sending else "1")
             self.link.note("the receive LO", self._phy.find_channel("altvoltage0", True).attrs["frequency"])
 
     def set_gain(self, gain_db: float) -> None:
@@ -149,14 +165,16 @@ class Pluto:
         self._claim.hold()
 
     def close(self) -> None:
-        """Leave it fit for the next program: attenuated, with the transmit LO as it was found and no buffer open."""
+        """Leave it fit for the next program: attenuated, with no buffer open.
+
+        The transmit LO is powered up, which ADI's labs rely on. It is not retuned, since that emits a burst.
+        """
         self.sdr.rx_destroy_buffer()
         self.sdr.tx_destroy_buffer()
         with suppress(OSError):  # a Pluto that is lost has been reported already
-            if self._found_lo and not self.link.silent:
+            if self._is_up and not self.link.silent:
                 for attenuate in self._attenuating():
                     attenuate()
-                for name, value in self._found_lo.items():
-                    self._set_lo(name, value)
-        self._found_lo = {}
+                self._set_lo("powerdown", "0")
+        self._is_up = False
         self._claim.close()

@@ -40,6 +40,10 @@ FAULTS = {
     "tdd-left-on": "a radar script left the TDD engine on",
     "tdd-left-closed": "a radar script switched the TDD engine off, with both triggers closed",
     "left-in-a-mess": "another script left the LO sweeping, the sequencer on and every transmitter on air",
+    "decimator-left-on": "another program left the Pluto's FPGA decimating and interpolating by 8",
+    "relay-out-of-step": "the Pluto answers as through a relay that is one reply behind",
+    "iq-swapped": "the Pluto delivers Q as I, and I as Q",
+    "libiio-1": "the Pi serves libiio 1.x, which does not list the control lines' labels",
     "no-beam-ram": "selecting a stored beam does nothing",
     "incoherent-loopback": "the Phaser's transmitter does not hold its phase from capture to capture",
     "low-supply": "the USB supply sags",
@@ -69,14 +73,17 @@ _REFERENCE_GAIN_DB = -20  # the transmit gain at which a full-amplitude waveform
 class _Pluto:
     def __init__(self, channels: int, sample: Callable[[int], Array], faults: Collection[str], site: Site) -> None:
         firmware = "v0.32" if channels == 1 else "v0.38" if "firmware-0.38" in faults else "v0.39"
-        self.phy, self.dac, self.tdd = Transceiver(channels), Dac(channels), Tdd(firmware)
+        self.phy, self.tdd = Transceiver(channels), Tdd(firmware)
+        self.dac = Dac(self.phy, channels)
         if "tdd-left-on" in faults or "tdd-left-closed" in faults:
             self.tdd.run_a_radar_script(left_on="tdd-left-on" in faults)
         lag = 3 if "stale-buffers" in faults else int("one-stale-buffer" in faults)
-        self.adc = Adc(channels, sample, lag, "short-buffer" in faults)
+        self.adc = Adc(self.phy, channels, sample, lag, "short-buffer" in faults)
+        self.adc.factor = self.dac.factor = 8 if "decimator-left-on" in faults else 1
         attributes = {"hw_model": "Emulated PlutoSDR", "hw_serial": "emulated", "fw_version": firmware}
         devices: list[Device] = [self.phy, self.dac, self.adc, *([self.tdd] if channels == 2 else [])]
         self.server = Server(attributes, devices, site)
+        self.server.is_a_reply_behind = "relay-out-of-step" in faults
 
     def output(self, channel: int) -> Array | None:
         gain_db = self.phy.number(f"OUTPUT voltage{channel}", "hardwaregain")
@@ -84,7 +91,7 @@ class _Pluto:
         waveform = self.dac.output(channel, rate_hz, self.tdd.passes_transmit_buffers)
         if waveform is None or gain_db <= -80 or self.phy.number("OUTPUT altvoltage1", "powerdown"):
             return None
-        return waveform * 10 ** ((gain_db - _REFERENCE_GAIN_DB) / 20)
+        return np.repeat(waveform, self.dac.factor) * 10 ** ((gain_db - _REFERENCE_GAIN_DB) / 20)
 
     @property
     def tx_lo_hz(self) -> float:
@@ -154,7 +161,7 @@ class Emulator:
         faults, self._site, self.servers = self.faults, site, site.servers
         offset = int("channel-off-by-one" in faults)
         self.chips = [Adar1000(f"adar1000_{n}", f"BEAM{n}", offset, "no-beam-ram" not in faults) for n in (0, 1)]
-        self.lines, self.synthesiser = Lines(), Synthesiser()
+        self.lines, self.synthesiser = Lines(labelled="libiio-1" not in faults), Synthesiser()
         devices = [
             self.lines,
             monitor("low-supply" in faults, "overheated" in faults),
@@ -251,7 +258,7 @@ class Emulator:
         if "cable-pulled" in faults and self.pluto.adc.captures >= 100:
             self.pluto.server.answering.clear()
         self.on_capture()
-        rate_hz = phy.number("INPUT voltage0", "sampling_frequency")
+        rate_hz = self.pluto.adc.rate_hz
         if self._bare:
             center_hz, gain_db = (
                 phy.number("OUTPUT altvoltage0", "frequency"),
@@ -274,4 +281,5 @@ class Emulator:
             weights[1] *= np.exp(1j * np.radians(30))
         weights = weights if "halves-swapped" in faults else weights[::-1]
         weights = weights * 10 ** ((gains - gains[0]) / 20)[:, None] * (lo_hz is not None and not deaf)
-        return self.scene.sample(weights, center_hz, gains[0], samples, rate_hz)[: len(inputs)].conj()
+        baseband = self.scene.sample(weights, center_hz, gains[0], samples, rate_hz)[: len(inputs)].conj()
+        return 1j * baseband.conj() if "iq-swapped" in faults else baseband

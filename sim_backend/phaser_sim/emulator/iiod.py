@@ -106,6 +106,8 @@ class Server(socketserver.ThreadingTCPServer):
         self.sockets: set[socket.socket] = set()
         self.on_command: Callable[[list[str]], None] = lambda words: None
         """Called before each command. An OSError that it raises is the command's answer."""
+        self.is_a_reply_behind, self.last_read = False, b"\0"
+        """As a relay is after one slow reply: each read gets the value that the one before asked for."""
         self.answering = Event()
         """Clear it to make the server hang, as when its cable is pulled."""
         self.answering.set()
@@ -175,6 +177,8 @@ class _Session(socketserver.StreamRequestHandler):
                 return b"0.24.emulate\n"
             case ["READ", device, *scope, attribute]:
                 value = devices[device].read(" ".join(scope), attribute).encode() + b"\0"
+                if self.server.is_a_reply_behind:
+                    value, self.server.last_read = self.server.last_read, value
                 return b"%d\n%s\n" % (len(value), value)
             case ["WRITE", device, *scope, attribute, _]:
                 if attribute not in devices[device].values[" ".join(scope)]:

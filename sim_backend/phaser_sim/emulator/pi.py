@@ -11,10 +11,10 @@ _MONITOR_COUNTS = (1475, 2458, 2703, 1839, 2, 2043, 900, 1500)  # nominal rails 
 
 
 class Lines(Device):
-    def __init__(self) -> None:
+    def __init__(self, labelled: bool = True) -> None:
         super().__init__("one-bit-adc-dac")
         self.values["INPUT voltage0"] = {"label": "MUXOUT", "raw": "0"}
-        self.by_label = {label: {"label": label, "raw": "0"} for label in _OUTPUTS.split()}
+        self.by_label = {label: {"raw": "0"} | ({"label": label} if labelled else {}) for label in _OUTPUTS.split()}
         self.values |= {f"OUTPUT voltage{index}": line for index, line in enumerate(self.by_label.values())}
 
     def high(self, label: str) -> bool:

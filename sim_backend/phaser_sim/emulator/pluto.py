@@ -19,6 +19,7 @@ class Transceiver(Device):
         super().__init__("ad9361-phy")
         self._channels = channels
         self._filter_rate: str | None = None
+        self.calibration_bursts = self.receive_lo_set_while_transmit_lo_down = 0
         self.channel_names = {"OUTPUT altvoltage0": "RX_LO", "OUTPUT altvoltage1": "TX_LO"}
         self._boot()
 
@@ -59,6 +60,10 @@ class Transceiver(Device):
             value = f"{float(value):.6f} dB"
         elif attribute in ("frequency", "sampling_frequency") and not 5e5 <= int(value) <= 6e9:
             raise refuse(errno.EINVAL)
+        elif attribute == "frequency" and scope == "OUTPUT altvoltage1":
+            self.calibration_bursts += abs(int(value) - self.number(scope, attribute)) > 100e6
+        elif attribute == "frequency":
+            self.receive_lo_set_while_transmit_lo_down += int(self.number("OUTPUT altvoltage1", "powerdown"))
         elif attribute == "sampling_frequency":
             self._set_rate(value)
         elif attribute == "filter_fir_config":
@@ -122,11 +127,33 @@ class Tdd(Device):
         super().write(scope, attribute, value)
 
 
-class Adc(Device):
+class _Converter(Device):
+    """The FPGA's side of the ADC or the DAC. It runs at the transceiver's rate, or at an eighth of it."""
+
+    def __init__(self, name: str, phy: Transceiver) -> None:
+        super().__init__(name)
+        self._phy, self.factor = phy, 1
+
+    @property
+    def rate_hz(self) -> float:
+        return self._phy.number("INPUT voltage0", "sampling_frequency") / self.factor
+
+    def read(self, scope: str, attribute: str) -> str:
+        return str(round(self.rate_hz)) if attribute == "sampling_frequency" else super().read(scope, attribute)
+
+    def write(self, scope: str, attribute: str, value: str) -> None:
+        if attribute == "sampling_frequency":
+            if (factor := round(self.rate_hz * self.factor / max(int(value), 1))) not in (1, 8):
+                raise refuse(errno.EINVAL)
+            self.factor = factor
+        super().write(scope, attribute, value)
+
+
+class Adc(_Converter):
     """Blocks fill as soon as they are queued, and one is queued again only when the next read starts."""
 
-    def __init__(self, channels: int, sample: Callable[[int], Array], lag: int, short: bool) -> None:
-        super().__init__("cf-ad9361-lpc")
+    def __init__(self, phy: Transceiver, channels: int, sample: Callable[[int], Array], lag: int, short: bool) -> None:
+        super().__init__("cf-ad9361-lpc", phy)
         self._sample, self._lag, self._short = sample, lag, short
         for index in range(2 * channels):
             self.values[f"INPUT voltage{index}"] = {"sampling_frequency": "30720000"}
@@ -169,11 +196,11 @@ class Adc(Device):
         self._samples = 0
 
 
-class Dac(Device):
-    """Its tone generators are on at boot, and again whenever no buffer feeds it."""
+class Dac(_Converter):
+    """Its tone generators are on at boot, and again on each channel that no buffer feeds."""
 
-    def __init__(self, channels: int) -> None:
-        super().__init__("cf-ad9361-dds-core-lpc")
+    def __init__(self, phy: Transceiver, channels: int) -> None:
+        super().__init__("cf-ad9361-dds-core-lpc", phy)
         for index in range(2 * channels):
             self.values[f"OUTPUT voltage{index}"] = {"sampling_frequency": "30720000"}
             self.scan_formats[f"OUTPUT voltage{index}"] = "le:S16/16>>0"
@@ -208,7 +235,7 @@ class Dac(Device):
     def output(self, channel: int, rate_hz: float, buffers_flow: bool) -> Array | None:
         """Return one period of what the channel sends, with amplitude 1 at half of full scale."""
         tone = self.values[f"OUTPUT altvoltage{4 * channel}"]
-        if channel in self._waveforms or tone["raw"] == "0" or not float(tone["scale"]):
+        if self._mask >> 2 * channel & 3 or tone["raw"] == "0" or not float(tone["scale"]):
             return self._waveforms.get(channel) if buffers_flow else None
         cycles = round(float(tone["frequency"]) / rate_hz * 1024)
         return 2 * float(tone["scale"]) * np.exp(2j * np.pi * cycles * np.arange(1024) / 1024)

@@ -167,7 +167,9 @@ def print_scan(scan: Scan, as_json: bool, every_line: bool) -> None:
     (say if as_json else print)(spectrum_as_text(scan))
     if as_json:
         for line in scan.sources + (scan.spurs + scan.images) * every_line:
-            print(json.dumps(vars(line) | {"bench": scan.bench, "simulated": scan.simulated}))
+            print(
+                json.dumps(vars(line) | {"bench": scan.bench, "simulated": scan.simulated, "emulated": scan.emulated})
+            )
     elif scan.sources:
         rows = [
             [

@@ -116,7 +116,7 @@ def estimate(
     printer = FixPrinter(as_json, Expectations())
     for index, fix in enumerate(fixes_in(source, experiment_from({"estimator": estimator}).estimator)):
         if index == 0 and fix.simulated is not None:
-            say(origin_of(fix.bench, fix.simulated))
+            say(origin_of(fix.bench, fix.simulated, fix.emulated))
         printer.add(fix)
     printer.finish()
 
@@ -140,7 +140,7 @@ def readings(
     model, pilots_file = recording.header.model, recording.header.experiment_keys.get("weights")
     check_output(out, Path(pilots_file) if isinstance(pilots_file, str) else None)
     count = write_readings(recording, out, user, fix)
-    say(f"{origin_of(model.name, model.receiver.simulated)} Wrote {count} fix(es) to {out}.")
+    say(f"{origin_of(model.name, model.receiver.simulated, model.receiver.emulated)} Wrote {count} fix(es) to {out}.")
 
 
 def report(

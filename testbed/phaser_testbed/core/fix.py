@@ -111,8 +111,9 @@ class Fix:
     captures: int
     users: tuple[UserEstimate, ...]
     bench: str | None = field(default=None, compare=False)
-    """The bench's name. With `simulated`, it is None for another instrument's measurements."""
+    """The bench's name. With `simulated` and `emulated`, it is None for another instrument's measurements."""
     simulated: bool | None = field(default=None, compare=False)
+    emulated: bool | None = field(default=None, compare=False)
     _readings_of: InitVar[Callable[[int], Any] | None] = None
     """It is no field, so that a fix still compares, copies and converts as plain numbers. It holds no samples."""
 
@@ -134,7 +135,9 @@ class Fix:
         users = [
             f"user {number}: {user}" if len(self.users) > 1 else str(user) for number, user in enumerate(self.users, 1)
         ]
-        cost = f"{self.captures} captures" + (", simulated" if self.simulated else "")
+        cost = f"{self.captures} captures" + (
+            ", simulated" if self.simulated else ", emulated" if self.emulated else ""
+        )
         return f"{users[0]} ({cost})" if len(users) == 1 else "\n".join([*users, cost])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -147,9 +150,11 @@ class Fix:
             asdict(user) | {"flags": list(map(str, user.flags)), "paths": list(map(asdict, user.paths))}
             for user in self.users
         ]
-        return {"captures": self.captures, "users": users, "bench": self.bench, "simulated": self.simulated}
+        origin = {"bench": self.bench, "simulated": self.simulated, "emulated": self.emulated}
+        return {"captures": self.captures, "users": users, **origin}
 
 
-def origin_of(bench: str | None, simulated: bool | None) -> str:
+def origin_of(bench: str | None, simulated: bool | None, emulated: bool | None = False) -> str:
     """Return a sentence for a result that is shown away from its bench."""
-    return f"Bench: {bench or 'not recorded'}, {'simulated' if simulated else 'measured through its radios'}."
+    kind = "simulated" if simulated else "the emulator" if emulated else "measured through its radios"
+    return f"Bench: {bench or 'not recorded'}, {kind}."

@@ -23,6 +23,10 @@ from phaser_testbed.run.solving import SolvedTurn
 _USUAL_IFS_HZ = (1.9e9, 2.0e9, 1.95e9)  # with each, the Phaser's LO reaches its whole band
 
 COMES_AND_GOES = "The source comes and goes. Captures without it are taken again. Check its battery and its cable."
+MIRRORED = (
+    "The spectrum is mirrored: the source moves the wrong way when the LO does, as when I and Q are swapped. Power the "
+    "Pluto off and on, and look for a swap in its firmware. A driver of your own must return the conjugate."
+)
 _RETAKES = 8
 _LEAP = 20.0  # 13 dB: more than a source's level scatters from one capture to the next
 

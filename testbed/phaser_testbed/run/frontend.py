@@ -1,8 +1,9 @@
 """The open radios of a bench as one instrument: slots in, readings out."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -57,7 +58,7 @@ class Frontend:
         self.loudest: list[Precoder] = []
         """Each user's beam that was heard best during preparation."""
         self.heard = least_evidence(self.info.array.chains)
-        self._named_neighbours = 0
+        self._named_neighbours, self._mirrors = 0, False
         self._pool = ThreadPoolExecutor(max(len(self.steered), 1))
 
     @classmethod
@@ -102,7 +103,17 @@ class Frontend:
     def listen(self, states: Array) -> Array:
         """Capture through some receive states, with the transmitters left as they are."""
         self.captures += len(states)
-        return self.receiver.capture(states)
+        captures = self.receiver.capture(states)
+        return captures.conj() if self._mirrors else captures
+
+    @contextmanager
+    def mirrored(self) -> Iterator[None]:
+        """Listen as if I and Q were swapped."""
+        self._mirrors = True
+        try:
+            yield
+        finally:
+            self._mirrors = False
 
     def steer(self, slots: Slots, slot: int) -> None:
         """Return once every transmitter has confirmed the slot's beam. Nodes are waited for side by side."""

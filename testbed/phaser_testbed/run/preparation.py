@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from phaser_drivers.errors import HardwareError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, Tuning
 from phaser_testbed.core.bench import BenchModel
@@ -12,6 +13,7 @@ from phaser_testbed.core.slots import Slots, random_slots
 from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, TONE_WINDOW_HZ, sequence
 from phaser_testbed.dsp.spectrum import clips, find_spurs, lines, peak, tone_bins
 from phaser_testbed.run.checks import (
+    MIRRORED,
     advice_on_silence,
     become_patient,
     check_beam_ram,
@@ -29,6 +31,7 @@ _HEADROOM_DB = 12.0
 _LEAST_HEADROOM_DB = 3.0
 AUDIBLE_SNR = 8.0
 _AUDIBLE_IN_A_REPEAT = 15
+_OVER_AN_IMAGE = 5.0  # as the loudest of the probes, which noise alone does not reach
 _WIDEST_SPREAD = 0.2  # radians of noise in a phase that is to be relied on
 
 
@@ -193,6 +196,24 @@ def _tune(front: Frontend, bench: BenchModel, probes: Slots, silent: Array, cali
     return captures
 
 
+def _check_mirror(front: Frontend, probes: Slots, captures: Array) -> None:
+    """With I and Q swapped, all that is left in a source's place is its image, if anything."""
+
+    def is_louder_in_the_mirror(captures: Array) -> bool:
+        direct, mirrored = (
+            _snr(front.demodulator.copy().read(probes, each)).max() for each in (captures, captures.conj())
+        )
+        return bool(mirrored > _OVER_AN_IMAGE * direct)
+
+    if is_louder_in_the_mirror(captures):
+        # Another source may be there by chance, but it moves out of the mirrored window as the LO moves.
+        bins = TONE_WINDOW_HZ * front.info.samples / front.info.sample_rate_hz
+        front.shift_lo(bins)
+        if is_louder_in_the_mirror(front.capture(probes)):
+            raise HardwareError(MIRRORED)
+        front.shift_lo(-bins)
+
+
 def _check_board(front: Frontend, probes: Slots, snr: Array, silent: Array) -> None:
     info, (slot, user) = front.info, np.unravel_index(snr.argmax(), snr.shape)
     if info.flush is None and snr.max() > CLEAR_SNR:
@@ -223,6 +244,7 @@ def prepare(front: Frontend, bench: BenchModel, calibrated_gain_db: float | None
     probes = random_slots(bench, _PROBES, np.random.default_rng(0))
     silent = bench.rx.quantise(np.zeros(bench.rx.array.connected.shape, complex))
     captures = _tune(front, bench, probes, silent, calibrated_gain_db)
+    _check_mirror(front, probes, captures)
     readings, before = front.demodulator.read(probes, captures), front.captures
     snr = _snr(readings)
     if snr.max() > CLEAR_SNR and not front.patient:

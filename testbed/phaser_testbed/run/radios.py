@@ -120,6 +120,8 @@ def open_radios(bench: Bench) -> Radios:
         resources.callback(radios.close)
         if bench.receiver is not None:
             radios.receiver, radios.simulation = bench.receiver.open(resources), bench.receiver.simulation(resources)
+            if radios.receiver.info.emulated:
+                _log.info("These radios are the emulator's, so nothing here is measured on air.")
         for transmitter in bench.transmitters:
             radios.transmitters.append(transmitter.open(resources, radios.receiver))
         resources.pop_all()  # from here on the radios close what they use

@@ -94,7 +94,7 @@ def solve(asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> Sol
         ours.append(user_estimate(found, 0, flags, truth, asked.target_std_deg))
         if isinstance(estimator, UserCode):
             theirs.append(own_estimate(estimator, readings_of(user), flags, truth))
-    fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated)
+    fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated, bench.receiver.emulated)
     users = tuple(theirs or ours)
     shown = replace(fix, users=users, _readings_of=partial(_answered, readings_of, estimator, users))
     return SolvedTurn(shown, bench, raw, seen, fix)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaser_drivers.errors import InputError, NoSignalError
+from phaser_drivers.errors import HardwareError, InputError, NoSignalError
 from phaser_drivers.external import ExternalSettings, ExternalSource
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import TransmitterInfo
@@ -27,7 +27,7 @@ from phaser_testbed.run.band_scan import (
     scan_band,
 )
 from phaser_testbed.run.bench_model import calibrated_for
-from phaser_testbed.run.checks import advice_on_silence
+from phaser_testbed.run.checks import MIRRORED, advice_on_silence
 from phaser_testbed.run.frontend import Frontend
 
 _STEP_HZ = 16e6
@@ -160,6 +160,9 @@ def search(
         return on_air(front, rx, count, known, passes) if low < high else []
 
     if len(heard := listen(_PASSES)) < count:
+        with front.mirrored():
+            if listen(1) and not heard:
+                raise HardwareError(MIRRORED)
         advice = advice_on_silence(front, lambda: len(listen(2)) >= count)
         raise NoSignalError(
             f"found {len(heard)} of {count} source(s) between {low / 1e9:g} and {high / 1e9:g} GHz. {advice} "

@@ -50,6 +50,7 @@ class Pattern:
     flags: tuple[str, ...]
     bench: str | None
     simulated: bool
+    emulated: bool = False
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Yield what `--json` prints."""
@@ -57,6 +58,7 @@ class Pattern:
             key: getattr(self, key) for key in ("level_db", "difference_db", "predicted_db", "predicted_difference_db")
         }
         whole = {"flags": list(map(str, self.flags)), "bench": self.bench, "simulated": self.simulated}
+        whole["emulated"] = self.emulated
         for index, angle_deg in enumerate(self.angles_deg.tolist()):
             levels = {key: None if curve is None else float(curve[index]) for key, curve in curves.items()}
             yield {"angle_deg": angle_deg, **levels, **vars(self.measured), **whole}
@@ -120,7 +122,7 @@ def measure_pattern(
     pattern = Pattern(
         swept_deg, level_db, to_db(difference.total[:, place]), None, None, float(to_db(noise)), Lobes(), Lobes(),
         found.aoa_deg, taper_label(taper), tuple(dict.fromkeys((*flags, *found.flags))), turn.model.name,
-        turn.model.receiver.simulated,
+        turn.model.receiver.simulated, turn.model.receiver.emulated,
     )  # fmt: skip
     if found.aoa_deg is None:
         return pattern

@@ -9,7 +9,7 @@ from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.run.band_scan import Line, Spectrum, scan_band
 from phaser_testbed.run.bench_model import stated_model
-from phaser_testbed.run.checks import advice_on_silence
+from phaser_testbed.run.checks import MIRRORED, advice_on_silence
 from phaser_testbed.run.frontend import Frontend
 from phaser_testbed.run.inputs import frequencies_from
 from phaser_testbed.run.radios import describe
@@ -31,6 +31,7 @@ class Scan:
     notes: list[str]
     bench: str
     simulated: bool
+    emulated: bool = False
 
 
 def band_from(ends: object, name: str) -> tuple[float, float]:
@@ -54,11 +55,14 @@ def scan_bench(bench: Bench, band_hz: tuple[float, float] | None = None) -> Scan
 
         notes = [_NOTHING_IS_SENT] if front.steered else []
         if not hears() and not hears():  # a source that comes and goes may have been off
-            notes.append(f"No source was found. {advice_on_silence(front, hears) if front.unruly else ''}".strip())
+            with front.mirrored():
+                advice = MIRRORED if hears() else None
+            advice = advice or (advice_on_silence(front, hears) if front.unruly else "")
+            notes.append(f"No source was found. {advice}".strip())
         spectrum = found[:2][-1]
         front.radios.verify()
     spurs, images = ([line for line in spectrum.lines if line.kind == kind] for kind in ("spur", "image"))
     return Scan(
         spectrum.frequencies_hz, spectrum.level_db, spectrum.received_db, spectrum.sources, spurs, images,
-        notes + [_CLIPPED] * spectrum.clipped, bench.name, model.receiver.simulated,
+        notes + [_CLIPPED] * spectrum.clipped, bench.name, model.receiver.simulated, front.info.emulated,
     )  # fmt: skip

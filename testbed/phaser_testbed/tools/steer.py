@@ -125,6 +125,7 @@ class Beam:
     simulated: bool
     weights: Array = field(repr=False, compare=False)
     model: ArrayModel = field(repr=False, compare=False)
+    emulated: bool = False
 
     def as_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
@@ -255,6 +256,7 @@ class HeldBeam:
             flags=tuple(dict.fromkeys((*flags_of(*run.turn_of(user)), *self._fix_flags))),
             bench=self._turn.model.name,
             simulated=self._turn.model.receiver.simulated,
+            emulated=self._turn.model.receiver.emulated,
             weights=summed_weights(self._model, beams.codes, beams.digital[:, 0])[0],
             model=self._model,
         )

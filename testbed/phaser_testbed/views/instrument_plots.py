@@ -24,8 +24,9 @@ _ANGLES_DEG = np.linspace(-90, 90, 241)
 _RANGE_DB = 40
 
 
-def _origin(figure: Figure, bench: str | None, simulated: bool) -> None:
-    figure.supxlabel(as_label(f"Bench: {bench}{', simulated' * simulated}"), fontsize="x-small", x=0.99, ha="right")
+def _origin(figure: Figure, result: Scan | Beam | Pattern) -> None:
+    kind = ", simulated" if result.simulated else ", the emulator" if result.emulated else ""
+    figure.supxlabel(as_label(f"Bench: {result.bench}{kind}"), fontsize="x-small", x=0.99, ha="right")
 
 
 def _spectrum(panel: Axes, scan: Scan, low_hz: float, high_hz: float) -> None:
@@ -69,7 +70,7 @@ def scan_plot(scan: Scan) -> Figure:
         _spectrum(axes[1], scan, at_hz - _CLOSE_UP_HZ, at_hz + _CLOSE_UP_HZ)
         axes[1].set_title(f"The loudest: {at_hz / 1e9:.4f} GHz, {loudest.snr_db:.0f} dB of SNR")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small")
-    _origin(figure, scan.bench, scan.simulated)
+    _origin(figure, scan)
     return figure
 
 
@@ -94,7 +95,7 @@ def beam_plot(beam: Beam) -> Figure:
     )
     panel.set_title(f"Beam at {beam.angle_deg:.1f}°: {beam.gain_db:.1f} dB of gain{ratio}")
     figure.legend(loc="outside upper center", ncols=4, fontsize="small")
-    _origin(figure, beam.bench, beam.simulated)
+    _origin(figure, beam)
     return figure
 
 
@@ -124,7 +125,7 @@ def pattern_plot(pattern: Pattern) -> Figure:
     panel.set_ylim(max(top_db - 50, pattern.noise_db - 10), max(top_db, pattern.difference_db.max()) + 3)
     panel.set_title(as_label(f"Taper {pattern.taper}: {lobes_in_words(pattern.measured)}"), fontsize="medium")
     figure.legend(loc="outside upper center", ncols=3, fontsize="small")
-    _origin(figure, pattern.bench, pattern.simulated)
+    _origin(figure, pattern)
     return figure
 
 

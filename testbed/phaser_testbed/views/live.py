@@ -149,6 +149,8 @@ class LiveState:
             self._report(str(error))
             return self._scan()
         self._simulated = self._run.radios.simulation is not None
+        if self._run.model.receiver.emulated:
+            self._summary = "the emulator"
         if self._held_deg is not None:
             self._place(self._held_deg)
         if self._steering is not None:

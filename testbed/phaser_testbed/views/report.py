@@ -114,7 +114,7 @@ def _of_recording(path: Path, shown_fix: int) -> Report:
     notices = [] if recording.complete else [f"This recording is incomplete: {recording.reason}"]
     return Report(
         f"Recording {recording.folder.resolve().name}",
-        origin_of(model.name, model.receiver.simulated),
+        origin_of(model.name, model.receiver.simulated, model.receiver.emulated),
         rows,
         {"angles": plots.angle_history(rows), **figures},
         notices + remarks,
@@ -139,7 +139,7 @@ def _of_survey(folder: Path) -> Report:
     about = {key.capitalize(): survey.about.get(key) or "none named" for key in ("experiment", "bench", "calibration")}
     first = points[0].fixes[0]  # an early survey's fixes do not name their bench
     driver = word_of(survey.about.get("bench", {}).get("receiver"), "driver")
-    origin = origin_of(first.get("bench"), first.get("simulated", driver == "sim"))
+    origin = origin_of(first.get("bench"), first.get("simulated", driver == "sim"), first.get("emulated"))
     return Report(
         f"Survey {folder.resolve().name}",
         origin,

@@ -7,16 +7,19 @@ import pytest
 
 from phaser_testbed import UserEstimate
 from phaser_testbed.core.readings import ChannelStep
+from phaser_testbed.estimation.channel_step import Hint
 from phaser_testbed.run.health import TRANSITIONS, Action, Event, Health, Look, State
 
 USER = UserEstimate(aoa_deg=20, snr_db=20, echo_db=-20)
-SOUND = Look(0, [USER], evidence=np.full((4, 1), 200.0), gains=np.ones((4, 1)), hint_of_step=(0, 400))
+SOUND = Look(0, [USER], evidence=np.full((4, 1), 200.0), gains=np.ones((4, 1)), hint=Hint(0, 400, place=1))
 ONE_SLOT_SILENT = replace(SOUND, evidence=np.array([[200.0], [1], [200], [200]]))
 STEP = ChannelStep(step_deg=40, doubt_deg=2, found=True)
 
 
-def healthy(watches_channels=True, has_gaps=False):
-    return Health(np.array([100.0]), chains=2, now_s=0, watches_channels=watches_channels, has_gaps=has_gaps)
+def healthy(watches_channels=True, has_gaps=False, snr=100.0):
+    health = Health(np.array([snr]), chains=2, now_s=0, tilt=0.06 if watches_channels else None, has_gaps=has_gaps)
+    health.channels_read(ChannelStep() if snr > 1 else None, snr)
+    return health
 
 
 def answer(health, look=SOUND, gaps=False, step=None):
@@ -27,7 +30,9 @@ def answer(health, look=SOUND, gaps=False, step=None):
         if action is Action.LOOK_FOR_GAPS:
             health.tell(Event.GAPS_FOUND if gaps else Event.NO_GAPS)
         if action is Action.CHECK_CHANNELS:
-            health.channels_read(step or ChannelStep())
+            health.channels_read(step or ChannelStep(), 100)
+        if action is Action.PREPARE:
+            health.prepared(np.array([100.0]))
     return asked
 
 
@@ -102,7 +107,7 @@ def test_a_null_explains_a_silent_slot_only_if_the_angle_can_be_trusted():
 
 def test_a_change_in_the_hints_has_the_channels_checked_and_a_steady_bias_does_not():
     """Each hint has a deviation of 0.05 radians."""
-    health, biased, stepped = healthy(), *(replace(SOUND, hint_of_step=(400 * step, 400)) for step in (0.5, 1.0))
+    health, biased, stepped = healthy(), *(replace(SOUND, hint=Hint(400 * step, 400, place=1)) for step in (0.5, 1.0))
     assert not any(answer(health, biased) for _ in range(20))
     assert answer(health, stepped, step=STEP) == [Action.CHECK_CHANNELS, Action.REPORT_STEP, Action.TAKE_AGAIN]
     assert health.step == STEP and answer(health, biased) == []
@@ -118,10 +123,52 @@ def test_a_change_in_the_hints_has_the_channels_checked_and_a_steady_bias_does_n
 )
 def test_a_known_step_counts_again_only_if_it_has_moved_or_gone(later, asked):
     health = healthy()
-    health.channels_read(STEP)
+    health.channels_read(STEP, 100)
     assert list(health.actions()) == [Action.REPORT_STEP, Action.TAKE_AGAIN]
-    health.channels_read(later)
+    health.channels_read(later, 100)
     assert list(health.actions()) == asked
+
+
+def test_a_source_that_comes_on_has_the_bench_prepared_and_then_the_channels_checked():
+    health = healthy(snr=1)
+    silent = replace(SOUND, users=[UserEstimate()], hint=None)
+    assert [answer(health, look) for look in (silent, SOUND, SOUND, SOUND)] == [
+        [Action.VERIFY_RADIOS],
+        [Action.VERIFY_RADIOS, Action.PREPARE, Action.TAKE_AGAIN],
+        [Action.CHECK_CHANNELS, Action.TAKE_AGAIN],
+        [],
+    ]
+
+
+def test_a_check_in_silence_changes_nothing():
+    health = healthy()
+    health.channels_read(STEP, 100)
+    health.channels_read(None, 0)
+    assert health.step == STEP and State.CHANNELS_UNHEARD in health.states
+
+
+def test_lost_phase_is_tested_every_ten_fixes_while_the_transmitter_is_loud():
+    health, lost = healthy(), replace(SOUND, without_phase=[0])
+    assert [fix for fix in range(1, 25) if answer(health, lost) == [Action.TEST_PHASE]] == [10, 20]
+    assert not any(answer(health, replace(lost, evidence=np.full((4, 1), 30.0))) for _ in range(20))
+
+
+def test_a_source_off_centre_is_followed_and_its_fix_kept():
+    assert answer(healthy(), replace(SOUND, off_centre=True)) == [Action.FOLLOW_SOURCE]
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_creep_widens_the_error_bar_and_is_then_followed_unless_the_source_moved_with_it(moves):
+    health, rng, widened_at = healthy(), np.random.default_rng(0), []
+    for fix in range(400):
+        left = 0.001 * fix - np.radians(health.step.step_deg) + rng.normal(0, 0.2)
+        asked = answer(health, replace(SOUND, hint=Hint(25 * left, 25, place=fix / 100 * moves)))
+        assert Action.CHECK_CHANNELS not in asked
+        widened_at += [fix] * (health.allowance.pointing_std > health.step.pointing_std)
+        if health.step.found:
+            break
+    assert health.step.found != moves
+    assert moves or (widened_at[0] < fix - 20 and health.step.step_deg == pytest.approx(np.degrees(0.001 * fix), abs=6))
 
 
 def test_the_table_uses_every_state_event_and_action():

@@ -6,6 +6,7 @@ from itertools import count
 
 import numpy as np
 
+from phaser_drivers.array import SPEED_OF_LIGHT_M_PER_S
 from phaser_drivers.driver import Finding, Resources
 from phaser_drivers.errors import BenchBusy, HardwareError, NoSignalError
 from phaser_drivers.ndarray import Array
@@ -140,7 +141,31 @@ def _elements(
             "Run testbed calibrate, then this again.",
         )
     elif model.measured is None:
-        yield _element_map(bench_model, fit.response, calibrated_at_deg)
+        yield _distance(bench_model, fit.response) or _element_map(bench_model, fit.response, calibrated_at_deg)
+
+
+def _distance(bench_model: BenchModel, response: Array) -> Finding | None:
+    """Return a finding if a curved wavefront explains the elements' phases, and no plane one does.
+
+    From a range of r wavelengths, an element x wavelengths from the middle lags by a further pi x^2 cos(angle)^2 / r.
+    """
+    aperture, phases = bench_model.rx.aperture, np.exp(1j * np.angle(response))
+    squares, sines = (aperture.lags / (2 * np.pi)) ** 2, np.linspace(*aperture.span, 16 * aperture.elements)
+    bends = np.linspace(-np.pi, np.pi, 129) / squares.max()  # up to half a turn at the ends; the middle one is none
+    straightened = phases * np.exp(1j * np.outer(bends, squares))
+    misfits = 1 - np.abs(straightened @ aperture.vectors(sines).conj().T) ** 2 / aperture.elements**2
+    bend, direction = np.unravel_index(misfits.argmin(), misfits.shape)
+    plane_misfit = misfits[len(bends) // 2].min()
+    if plane_misfit < _WORST_MISFIT / 2 or misfits.min() > min(plane_misfit / 3, _LEAST_CONTRAST):
+        return None
+    wavelength_m = SPEED_OF_LIGHT_M_PER_S / bench_model.frequency_hz
+    range_cm = 100 * wavelength_m * np.pi * (1 - sines[direction] ** 2) / abs(bends[bend])
+    far_m = f"{8 * squares.max() * wavelength_m:.1f} m"  # 2 D^2 / wavelength
+    if bends[bend] > 0:
+        detail = f"the wavefront is curved, as from a source about {range_cm:.0f} cm away"
+        return Finding("distance", "failed", detail, f"Move the source to at least {far_m} from the array.")
+    detail = f"the calibration seems to have been made with the source about {range_cm:.0f} cm away"
+    return Finding("distance", "failed", detail, f"Calibrate again, with the source at least {far_m} from the array.")
 
 
 def _element_map(bench_model: BenchModel, response: Array, calibrated_at_deg: tuple[float, ...] | None) -> Finding:

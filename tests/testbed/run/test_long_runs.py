@@ -1,0 +1,114 @@
+"""A bench that is not sound as the run starts, or that changes slowly."""
+
+import errno
+import json
+
+import numpy as np
+import pytest
+
+import endurance
+from phaser_testbed import InputError, Session, estimate
+from phaser_testbed.formats import recording
+from support import bench_of, scene
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def run(bench, count):
+    """Return the first user's estimates, which the recording must give again."""
+    with Session(bench=bench, out="r") as session:
+        fixes = [session.measure() for _ in range(count)]
+    assert list(estimate("r")) == fixes
+    return [fix.users[0] for fix in fixes]
+
+
+@pytest.mark.parametrize("snr_db", [6, 20, 70])
+@pytest.mark.parametrize("step_deg", [0, 100])
+def test_the_checks_wait_for_a_source_that_comes_on_late(step_deg, snr_db):
+    receiver = {"driver": "sim", "impairments": {"channel_phase_deg": step_deg}}
+    users = run({"receiver": receiver, "scene": {"snr_db": snr_db, "sources": [{"fades": [{"captures": 39}]}]}}, 8)
+    assert users[0].flags == ("no_signal",)
+    for user in users[4:]:
+        assert user.flags == ("channel_step",) * bool(step_deg) and abs(user.aoa_error_deg) < 3 * user.aoa_std_deg
+        assert user.aoa_std_deg < (2.5 if snr_db == 6 else 0.7)
+
+
+def test_a_late_source_on_the_emulator_has_its_cables_checked(emulate, testbed, here):
+    (here / "b.yaml").write_text(json.dumps(bench_of(emulate("source-starts-late", "halves-swapped"))))
+    assert testbed("run", "--bench", "b.yaml", "--repeat", 40).refused("Uncross the cables", status=3)
+
+
+def test_a_transmitter_that_is_faint_at_the_start_gets_its_departure(caplog):
+    switch = {"transmitters": [{"driver": "phaser-out"}]}
+    users = run(switch | scene(fades=[{"captures": 70, "gain_db": -22}]), 12)
+    assert users[0].aod_deg is None and users[-1].aod_deg == pytest.approx(-12, abs=3)
+    assert "Phase did not hold" not in caplog.text
+
+
+@pytest.mark.parametrize("gain_db", [-8, -14, -20, -200])
+def test_a_departure_comes_back_after_a_fade_on_one_chain(gain_db):
+    bench = {"receiver": {"driver": "sim", "rf_chains": 1}, "transmitters": [{"driver": "phaser-out"}]}
+    fade = {"start": 40, "captures": 60, "gain_db": gain_db}
+    assert run(bench | scene(fades=[fade]), 25)[-1].aod_deg == pytest.approx(-12, abs=4)
+
+
+def test_phase_that_holds_again_is_relied_on_again(emulate):
+    emulator = emulate("incoherent-loopback", transmitters=[{"driver": "phaser-out"}])
+    with Session(bench=bench_of(emulator)) as session:
+        assert all(session.measure().users[0].aod_deg is None for _ in range(12))
+        emulator.faults = []
+        assert [session.measure().users[0] for _ in range(11)][-1].aod_deg == pytest.approx(-12, abs=3)
+
+
+@pytest.mark.parametrize("wander_hz", [100e3, -100e3])
+def test_the_lo_follows_a_source_that_wanders(here, wander_hz):
+    bench = {"receiver": {"driver": "sim", "board": "ideal"}}
+    bench["scene"] = {"snr_db": 50, "sources": [{"aoa_deg": 55, "wander_hz": wander_hz}]}
+    users = run(bench, 100)
+    segments = json.loads((here / "r/capture.sigmf-meta").read_text())["captures"]
+    assert segments[-1]["core:frequency"] - segments[0]["core:frequency"] == pytest.approx(400 * wander_hz, abs=4e6)
+    # The response at the first frequency would be 0.3 degrees off by then.
+    assert not any(user.flags for user in users) and np.abs([user.aoa_error_deg for user in users]).max() < 0.1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", [endurance.warming_up, endurance.dropouts])
+def test_drift_and_dropouts_leave_few_silent_misses(case):
+    assert [str(result) for result in case(None, range(1, 2)) if not result.met] == []
+
+
+@pytest.mark.long
+def test_a_short_endurance_run(monkeypatch):
+    monkeypatch.setattr(endurance, "FIXES_BETWEEN_EVENTS", 40)
+    results = endurance.verdicts("an HB100", [endurance.endure(1, 700, {})])
+    assert [str(result) for result in results if not result.met] == []
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+@pytest.mark.parametrize("which_write", [4, 5], ids=["samples", "log"])
+def test_every_fix_that_was_returned_replays_after_a_failed_write(monkeypatch, which_write, failure):
+    write_all, writes = recording._write_all, iter(range(99))
+
+    def fails_once(file, data):
+        if next(writes) == which_write:
+            write_all(file, data[: len(data) // 2])
+            raise failure
+        write_all(file, data)
+
+    monkeypatch.setattr(recording, "_write_all", fails_once)
+    with Session(bench=scene(aoa_deg="random"), out="r") as session:
+        fixes = [session.measure() for _ in range(2)]
+        with pytest.raises((InputError, KeyboardInterrupt)):
+            session.measure()
+        fixes += [session.measure() for _ in range(3)]
+        assert list(estimate("r")) == fixes
+    assert list(estimate("r")) == fixes
+
+
+def test_a_check_with_nothing_measured_fails():
+    for experiment in (None, {"expect": {"max_error_deg": 2}}):
+        with Session(experiment) as session:
+            with pytest.raises(AssertionError, match="Nothing was measured"):
+                session.check()
+            session.measure()
+            session.check()
