@@ -100,16 +100,21 @@ class Link:
         self._noted: dict[str, tuple[Any, str]] = {}
         try:
             self.context = self.iio.Context(uri)
-            self.context.set_timeout(_TIMEOUT_MS)
         except OSError as error:
-            if _is_garbled(error):
-                raise self._out_of_step() from error
             raise HardwareError(
                 f"cannot connect to {self.name} ({error.strerror or 'no answer'}). "
                 "Check its power, its cable and the address."
             ) from error
-        if (phy := self.context.find_device("ad9361-phy")) is not None:
-            self._check_replies(phy)
+        with self.doing("being identified"):
+            try:
+                self.context.set_timeout(_TIMEOUT_MS)
+                is_in_step = self._replies_in_step()
+            except OSError as error:
+                if abs(error.errno or 0) in NO_ANSWER:
+                    raise
+                is_in_step = False  # a sound server refuses none of this
+        if not is_in_step:
+            raise self._out_of_step()
 
     def _out_of_step(self) -> HardwareError:
         return HardwareError(
@@ -118,20 +123,12 @@ class Link:
             "restart the Pi."
         )
 
-    def _check_replies(self, phy: Any) -> None:
-        """Ask for a word and then a number. A relay that is out of step gives something else."""
-        with self.doing("being identified"):
-            try:
-                word, number = (
-                    phy.attrs["ensm_mode"].value,
-                    phy.find_channel("altvoltage0", True).attrs["frequency"].value,
-                )
-            except OSError as error:
-                if abs(error.errno or 0) in NO_ANSWER:
-                    raise
-                raise self._out_of_step() from error
-        if not (word[:1].isalpha() and number.isdigit()):
-            raise self._out_of_step()
+    def _replies_in_step(self) -> bool:
+        """Ask a Pluto for a word and then a number."""
+        if (phy := self.context.find_device("ad9361-phy")) is None:
+            return True
+        word, number = phy.attrs["ensm_mode"].value, phy.find_channel("altvoltage0", True).attrs["frequency"].value
+        return word[:1].isalpha() and number.isdigit()
 
     @contextmanager
     def doing(self, what: str) -> Iterator[None]:

@@ -68,7 +68,7 @@ class Pluto:
         self.mute()
 
     def _bypass_the_fpgas_filters(self) -> None:
-        """The FPGA can decimate and interpolate by 8. Other programs leave that on, and `initialize` does not end it."""
+        """It can decimate and interpolate by 8. Other programs leave that on, and `initialize` does not end it."""
         rate = self._phy.find_channel("voltage0").attrs["sampling_frequency"].value
         for name, output, what in (
             ("cf-ad9361-lpc", False, "decimator"),

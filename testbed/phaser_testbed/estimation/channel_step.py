@@ -26,8 +26,9 @@ _STEPS_DEG = np.concatenate([np.arange(0, 30, 2), np.arange(30, 180, 6), np.aran
 # The model's least error scales with the path, so on flawless readings it would favour a faint path among huge echoes.
 _LEAST_NOISE = 1e-3
 
-DEVIATIONS_OF_A_CHANGE = 4.5
-"""A sound bench's hints pass it about once in 10,000 fixes."""
+DEVIATIONS_OF_A_DRIFT = 4.5
+"""Noise passes it once in 150,000 independent tries, and the five ramps give one such try in about ten fixes."""
+_DEVIATIONS_OF_A_STEP = 5.0  # once in 1.7 million tries, and each fix tries up to 49 moments
 _ROUNDS_OF_A_HINT = 3
 _HINTS_OF_A_STEP = 50
 _HINTS_KEPT = 1000
@@ -147,7 +148,7 @@ class Hints:
         earlier, earlier_precision = sums[:-1].T + 1e-12
         later, later_precision = (sums[-1] - sums[:-1]).T + 1e-12
         change = later / later_precision - earlier / earlier_precision
-        return bool(np.any(change**2 > DEVIATIONS_OF_A_CHANGE**2 * (1 / later_precision + 1 / earlier_precision)))
+        return bool(np.any(change**2 > _DEVIATIONS_OF_A_STEP**2 * (1 / later_precision + 1 / earlier_precision)))
 
     def drift(self) -> tuple[float, float]:
         """Return how many radians the phase has crept of late, and the deviation of that.

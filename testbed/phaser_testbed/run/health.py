@@ -17,7 +17,7 @@ from scipy.special import gammainccinv
 from phaser_drivers.ndarray import Array
 from phaser_testbed.core.fix import Flag, UserEstimate
 from phaser_testbed.core.readings import ChannelStep
-from phaser_testbed.estimation.channel_step import DEVIATIONS_OF_A_CHANGE, Hint, Hints
+from phaser_testbed.estimation.channel_step import DEVIATIONS_OF_A_DRIFT, Hint, Hints
 from phaser_testbed.estimation.probabilities import FALSE_ALARM
 
 
@@ -319,7 +319,7 @@ class Health:
 
     def _follow_drift(self, drift: float, deviation: float) -> None:
         self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation else 0.0
-        if abs(drift) > DEVIATIONS_OF_A_CHANGE * deviation:
+        if abs(drift) > DEVIATIONS_OF_A_DRIFT * deviation:
             step_deg = _wrapped_deg(self.step.step_deg + math.degrees(drift))
             doubt_deg = max(self.step.doubt_deg, math.degrees(deviation))
             self._has_drifted = found = abs(step_deg) > 2 * doubt_deg

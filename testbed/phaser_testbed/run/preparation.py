@@ -31,7 +31,7 @@ _HEADROOM_DB = 12.0
 _LEAST_HEADROOM_DB = 3.0
 AUDIBLE_SNR = 8.0
 _AUDIBLE_IN_A_REPEAT = 15
-_OVER_AN_IMAGE = 5.0  # as the loudest of the probes, which noise alone does not reach
+_OVER_AN_IMAGE = 3.0  # no more, since the search for a pilot's timing lifts even noise to an SNR of 9
 _WIDEST_SPREAD = 0.2  # radians of noise in a phase that is to be relied on
 
 
@@ -203,7 +203,7 @@ def _check_mirror(front: Frontend, probes: Slots, captures: Array) -> None:
         direct, mirrored = (
             _snr(front.demodulator.copy().read(probes, each)).max() for each in (captures, captures.conj())
         )
-        return bool(mirrored > _OVER_AN_IMAGE * direct)
+        return bool(mirrored > max(_OVER_AN_IMAGE * direct, 2 * AUDIBLE_SNR))
 
     if is_louder_in_the_mirror(captures):
         # Another source may be there by chance, but it moves out of the mirrored window as the LO moves.

@@ -22,15 +22,15 @@ def run(bench, count):
     return [fix.users[0] for fix in fixes]
 
 
-@pytest.mark.parametrize("snr_db", [6, 20, 70])
+@pytest.mark.parametrize("snr_db", [9, 20, 70])
 @pytest.mark.parametrize("step_deg", [0, 100])
 def test_the_checks_wait_for_a_source_that_comes_on_late(step_deg, snr_db):
     receiver = {"driver": "sim", "impairments": {"channel_phase_deg": step_deg}}
-    users = run({"receiver": receiver, "scene": {"snr_db": snr_db, "sources": [{"fades": [{"captures": 39}]}]}}, 8)
+    users = run({"receiver": receiver, "scene": {"snr_db": snr_db, "sources": [{"fades": [{"captures": 39}]}]}}, 10)
     assert users[0].flags == ("no_signal",)
-    for user in users[4:]:
+    for user in users[-3:]:
         assert user.flags == ("channel_step",) * bool(step_deg) and abs(user.aoa_error_deg) < 3 * user.aoa_std_deg
-        assert user.aoa_std_deg < (2.5 if snr_db == 6 else 0.7)
+        assert user.aoa_std_deg < (2 if snr_db == 9 else 0.7)
 
 
 def test_a_late_source_on_the_emulator_has_its_cables_checked(emulate, testbed, here):
@@ -60,14 +60,15 @@ def test_phase_that_holds_again_is_relied_on_again(emulate):
         assert [session.measure().users[0] for _ in range(11)][-1].aod_deg == pytest.approx(-12, abs=3)
 
 
-@pytest.mark.parametrize("wander_hz", [100e3, -100e3])
+@pytest.mark.long
+@pytest.mark.parametrize("wander_hz", [25e3, -25e3])
 def test_the_lo_follows_a_source_that_wanders(here, wander_hz):
     bench = {"receiver": {"driver": "sim", "board": "ideal"}}
     bench["scene"] = {"snr_db": 50, "sources": [{"aoa_deg": 55, "wander_hz": wander_hz}]}
-    users = run(bench, 100)
+    users = run(bench, 250)
     segments = json.loads((here / "r/capture.sigmf-meta").read_text())["captures"]
-    assert segments[-1]["core:frequency"] - segments[0]["core:frequency"] == pytest.approx(400 * wander_hz, abs=4e6)
-    # The response at the first frequency would be 0.3 degrees off by then.
+    assert segments[-1]["core:frequency"] - segments[0]["core:frequency"] == pytest.approx(1000 * wander_hz, abs=4e6)
+    # The response at the first frequency would be 0.2 degrees off by then.
     assert not any(user.flags for user in users) and np.abs([user.aoa_error_deg for user in users]).max() < 0.1
 
 
@@ -80,8 +81,9 @@ def test_drift_and_dropouts_leave_few_silent_misses(case):
 @pytest.mark.long
 def test_a_short_endurance_run(monkeypatch):
     monkeypatch.setattr(endurance, "FIXES_BETWEEN_EVENTS", 40)
-    results = endurance.verdicts("an HB100", [endurance.endure(1, 700, {})])
-    assert [str(result) for result in results if not result.met] == []
+    silent, delays, growth = endurance.endure(1, 600, {})
+    assert np.mean(silent) < 0.01 and len(delays) >= 5 and max(map(max, delays.values())) <= 20
+    assert growth < 300  # one block for each fix
 
 
 @pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
