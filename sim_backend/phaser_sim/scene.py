@@ -74,7 +74,8 @@ class Scene:
                 source = source.model_copy(update=self._held[index])
             paths.append(draw_paths(scene, source, 1, self._places, self._fix))
         self.propagations = [
-            self.world.propagation(*pair, self._room) for pair in zip(self.world.on_air, paths, strict=True)
+            self.world.propagation(user, mine, self._room, emitter.carrier_hz)
+            for user, mine, emitter in zip(self.world.on_air, paths, self.emitters, strict=True)
         ]
         return paths
 

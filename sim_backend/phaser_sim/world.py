@@ -69,22 +69,25 @@ class World:
         room = self.scene.room
         return None if room is None else Rooms(room, self.receiver.array.elements, count, rng)
 
-    def propagation(self, user: SimUser, paths: Paths, rooms: Rooms | None) -> Propagation:
+    def propagation(
+        self, user: SimUser, paths: Paths, rooms: Rooms | None, carrier_hz: float | None = None
+    ) -> Propagation:
         """Return the rays of a user's paths. In a room, the room's own rays take the place of the line of sight."""
-        rx = self.receiver.array.at(user.frequency_hz)
-        free = Propagation(depart(user.array, paths.aod_deg), paths.gain, arrive(rx, paths.aoa_deg, self.response))
+        frequency_hz = carrier_hz or user.frequency_hz
+        rx, tx = self.receiver.array.at(frequency_hz), user.info.array.at(frequency_hz)
+        free = Propagation(depart(tx, paths.aod_deg), paths.gain, arrive(rx, paths.aoa_deg, self.response))
         if range_m := user.source.range_m:
-            wavelength_m = SPEED_OF_LIGHT_M_PER_S / user.frequency_hz
+            wavelength_m = SPEED_OF_LIGHT_M_PER_S / frequency_hz
             return replace(free, arriving=arrive_from(rx, paths.aoa_deg, range_m, wavelength_m))
         if rooms is None:
             return free
-        room = rooms.propagation(rx, user.array, user.frequency_hz, paths.aoa_deg[:, 0], paths.aod_deg[:, 0])
+        room = rooms.propagation(rx, tx, frequency_hz, paths.aoa_deg[:, 0], paths.aod_deg[:, 0])
         leaving = np.hstack([room.leaving, free.leaving[:, 1:]])
         gain = np.hstack([room.gain * free.gain[:, :1], free.gain[:, 1:]])
         arriving = np.hstack([room.arriving, free.arriving[:, 1:]])
         # A board that counts as calibrated was calibrated here, from boresight, and took the echoes for its own errors.
         ahead = np.zeros(len(gain))
-        then = rooms.propagation(rx, user.array, user.frequency_hz, ahead, ahead)
+        then = rooms.propagation(rx, tx, frequency_hz, ahead, ahead)
         if self.receiver.model_error is not None:
             arriving /= _relative(then.gain[:, None] @ then.arriving)
         if user.info.model_error is not None:

@@ -171,7 +171,10 @@ def test_swapped_uris_are_suspected(emulate):
 @pytest.mark.parametrize("which", ["Pi", "Pluto"])
 def test_a_server_lost_in_mid_run(emulate, start, here, monkeypatch, which, how):
     emulator = emulate(transmitters=[{"driver": "phaser-out"}])
-    impatient = "from phaser_drivers.iio_radios import link; link._TIMEOUT_MS = 2000; import phaser_testbed.__main__"
+    impatient = (
+        "from phaser_drivers.iio_radios import link; from phaser_testbed import cli; "
+        "link._TIMEOUT_MS = 2000; cli.main()"
+    )
     monkeypatch.setattr("support.TESTBED", (sys.executable, "-c", impatient))
     run = start("run", "--bench", save("bench.yaml", bench_of(emulator)), "--repeat", 10**6, "--out", "r", "--json")
     printed = [run.stdout.readline() for _ in range(3)]

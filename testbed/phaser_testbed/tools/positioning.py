@@ -63,7 +63,7 @@ def contradiction(first: tuple[float, View], second: tuple[float, View], apertur
     start, end = np.sin(np.radians([from_deg, to_deg]))
     shift, blur = after.shift_since(before, aperture), after.blur_since(before, aperture)
     asked = f"was sent from {from_deg:g} to {to_deg:g} degrees"
-    if abs(end - start) > 4 * max(_STILL, blur) and after.is_as(before, aperture):
+    if abs(shift) < 2 * max(_STILL, blur) < abs(end - start) / 2:
         return f"{asked}, and the source did not move"
     slack = max(_SLACK, _SLACK_SHARE * abs(end - start)) + blur
     if abs(aperture.difference(np.array(shift), end - start)) <= slack:

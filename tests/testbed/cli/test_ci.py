@@ -96,7 +96,6 @@ def test_the_emulator_on_a_chosen_port(start, testbed, here):
 
 def test_a_session_keeps_its_expectations(caplog):
     with Session({"expect": {"max_std_deg": 0.01, "max_error_deg": 5}}) as session:
-        session.check()
         assert session.measure().has_angle and session.measure().has_angle
     assert caplog.text.count("Expectation missed: max_std_deg") == len(session.missed) == 1
     with pytest.raises(AssertionError, match="max_std_deg"):

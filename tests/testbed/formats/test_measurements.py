@@ -130,7 +130,7 @@ def test_a_file_of_a_runs_readings_gives_the_runs_result(testbed):
     keys |= {"coherence": "slot", "rx_spacing_wavelengths": pilots.rx.spacing, "field_of_view_deg": [-60, 60]}
     keys["pointing_std_deg"] = np.degrees(pilots.rx.pointing_std)
     (line,) = testbed("estimate", write("m.npz", keys | {"truth_deg": -33}), "--json").lines
-    assert line == solved.fix.as_dict() | {"bench": None, "simulated": None}
+    assert line == solved.fix.as_dict() | {"bench": None, "simulated": None, "emulated": None}
 
 
 @pytest.mark.parametrize(
