@@ -23,8 +23,7 @@ _PRIOR = 0.25  # that a bench has a step. It sets only how much doubt joins the 
 # A step is as often small, from a gain or a bent cable, as it is anything at all, from a restart or another cable.
 _SMALL_STEP_DEG = 20.0
 _STEPS_DEG = np.concatenate([np.arange(0, 30, 2), np.arange(30, 180, 6), np.arange(-180, -30, 6), np.arange(-30, 0, 2)])
-# The model's least error scales with the path, so on flawless readings it would favour a faint path among huge echoes.
-_LEAST_NOISE = 1e-3
+_LEAST_NOISE = 1e-3  # of the readings: steps are weighed against each other, so all must have one least error
 
 DEVIATIONS_OF_A_DRIFT = 4.5
 """Noise passes it once in 150,000 independent tries, and the five ramps give one such try in about ten fixes."""

@@ -134,7 +134,9 @@ def _columns(white: UserReadings, model: _Expansion, r: Array) -> Array:
     return np.concatenate([*errors, *parameters, (r - model.readings)[:, None], model.readings[:, None]], axis=1)
 
 
-def _linear_models(white: UserReadings, at: Candidates, columns: Array, fitted: Array, power: Array) -> LinearModels:
+def _linear_models(
+    white: UserReadings, at: Candidates, columns: Array, fitted: Array, power: Array, field: Array
+) -> LinearModels:
     """Return the models in units of the path's `power`, with all that a slot's phase could mimic taken out."""
     count, width = len(columns), columns.shape[1] - 1
     if white.coherence != "full":
@@ -151,6 +153,7 @@ def _linear_models(white: UserReadings, at: Candidates, columns: Array, fitted: 
         values=white.values,
         noise=0 * power if white.noise is None else white.noise / power,
         variance=residual_variance(white, at) / power,
+        field=field / power,
     )
 
 
@@ -190,7 +193,7 @@ def _first_guess(white: UserReadings, at: Candidates, model: _Expansion, power: 
     return guess
 
 
-def _explore(white: UserReadings, at: Candidates, fitted: Array | None, passes: int) -> Modes:
+def _explore(white: UserReadings, at: Candidates, fitted: Array | None, field: Array | None, passes: int) -> Modes:
     """`fitted` is what the last pass predicted, errors included."""
     count, paths = at.gain.shape
     model = _expand(white, at)
@@ -198,12 +201,14 @@ def _explore(white: UserReadings, at: Candidates, fitted: Array | None, passes: 
         factor = np.abs(np.vecdot(model.readings, white.r)).sum(axis=1) / (energy_of(model.readings) + 1e-200)
         model, at = model.times(factor), replace(at, gain=at.gain * factor[:, None])
     power = np.abs(at.gain[:, 0]) ** 2 * white.sent_power + 1e-30
-    least_white = LEAST_EXCESS * power + (0 if white.noise is None else white.noise)
+    if field is None:
+        field = (power + residual_variance(white, at))[np.searchsorted(at.trial, at.trial)]
+    least_white = LEAST_EXCESS * field + (0 if white.noise is None else white.noise)
     if fitted is None:
         fitted = _first_guess(white, at, model, power, least_white)
     r = white.r if white.coherence == "full" else white.r * np.sign(np.vecdot(white.r, fitted) + 1e-200)[..., None]
     columns = _columns(white, model, r)
-    linear = _linear_models(white, at, columns, fitted, power)
+    linear = _linear_models(white, at, columns, fitted, power, field)
     found = solve(linear, echo_shapes(white.ends), white.noise is not None)
     move, variance = _move(white, at, found.step), found.variance * _SINE_RANGE**2
     modes = Modes(
@@ -230,7 +235,7 @@ def _explore(white: UserReadings, at: Candidates, fitted: Array | None, passes: 
         np.maximum.at(best, at.trial, modes.log_evidence)
         again &= modes.log_evidence > best[at.trial] + np.log(NEGLIGIBLE)
         if again.any():
-            modes[again] = _explore(white.take(again), move.to[again], refitted[again], passes - 1)
+            modes[again] = _explore(white.take(again), move.to[again], refitted[again], field[again], passes - 1)
     return modes
 
 
@@ -239,8 +244,8 @@ def explore(white: UserReadings, candidates: Candidates) -> Modes:
     columns = 2 * sum(len(shape.ripples) for shape in echo_shapes(white.ends))
     most = max(1, _VALUES_AT_ONCE // (columns * (white.r[0].size + 24 * columns)))
     if len(candidates.trial) <= most:
-        return _explore(candidates.readings(white), candidates, None, _MAX_PASSES)
+        return _explore(candidates.readings(white), candidates, None, None, _MAX_PASSES)
     # A trial's candidates stay together, so that its result does not depend on its place among the trials.
     starts = np.unique(np.searchsorted(candidates.trial, candidates.trial[::most]))
     blocks = (candidates[start:stop] for start, stop in pairwise([*starts, len(candidates.trial)]))
-    return Modes.join([_explore(white.take(block.trial), block, None, _MAX_PASSES) for block in blocks])
+    return Modes.join([_explore(white.take(block.trial), block, None, None, _MAX_PASSES) for block in blocks])

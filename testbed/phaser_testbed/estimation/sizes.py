@@ -110,6 +110,8 @@ class LinearModels(Batch):
     """(models,): zero where it was not measured."""
     variance: Array
     """(models,): what least squares leaves of one reading. It only places the grid."""
+    field: Array
+    """(models,): the power at an element, echoes included. The shifters' errors act on all of it."""
 
 
 @dataclass
@@ -169,7 +171,7 @@ class _Ratios:
 
 def _factorise(models: LinearModels, nodes: _Nodes) -> _Ratios:
     errors = nodes.precision.shape[1]
-    least_white = models.noise[:, None] + LEAST_EXCESS
+    least_white = (models.noise + LEAST_EXCESS * models.field)[:, None]
     variance = np.maximum(models.variance[:, None], least_white)
     lowest = _LEAST_SHARED / variance
     step = (_LARGEST_SHARED * variance / least_white / lowest) ** (1 / _RATIO_STEPS)
@@ -206,12 +208,12 @@ def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: boo
     count, _, columns, _ = ratios.factor.shape
     cost = ratios.factor[:, :, -1, -1:] ** 2
     freedom = np.maximum(models.values - (columns - 1 - errors), 0)[:, None, None]
-    noise = models.noise[:, None, None]
+    noise, field = models.noise[:, None, None], models.field[:, None, None]
 
     # From here on arrays are (models, nodes, cells), with cells of `white` round its best value at each node.
-    best_white = np.maximum(2 * cost / np.maximum(freedom, 1), noise + LEAST_EXCESS)
+    best_white = np.maximum(2 * cost / np.maximum(freedom, 1), noise + LEAST_EXCESS * field)
     edges = best_white * np.exp(np.sqrt(2 / np.maximum(freedom, 0.5)) * _WHITE_EDGES)
-    edges = np.maximum(edges - noise, LEAST_EXCESS)
+    edges = np.maximum(edges - noise, LEAST_EXCESS * field)
     excess = np.sqrt(edges[..., 1:] * edges[..., :-1])
     white = noise + excess
     shared, cell = ratios.shared[..., None] * white, ratios.cell[..., None]
@@ -263,7 +265,7 @@ def _level_may_vary(models: LinearModels, parameters: int) -> Array:
     squares, levels = models.along_level[:, :, -1] ** 2, models.capture_power.shape[1] - 1
     along, others = squares.sum(axis=1), models.values - parameters - levels
     across = (others > 0) * (models.gram[:, -1, -1] - along) / np.maximum(others, 1)
-    hinted = along > 2 * levels * np.maximum(across, (models.noise + LEAST_EXCESS) / 2)
+    hinted = along > 2 * levels * np.maximum(across, (models.noise + LEAST_EXCESS * models.field) / 2)
     if hinted.any():
         grows = np.vecdot(squares, models.capture_power) > along * models.capture_power.mean(axis=1)
         hinted &= ((others > 0) | grows) & (levels > 0)

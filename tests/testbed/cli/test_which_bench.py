@@ -35,7 +35,9 @@ def test_results_recordings_and_reports_name_their_bench(emulate, testbed, here,
     testbed("survey", "--bench", bench, "--angles", 20, "--repeat", 1, "--positioner", "p.py:go", "--out", "s")
     for folder in ("r", "s"):
         testbed("report", folder, "--out", "r.html", "--csv", "r.csv")
-        assert f"Bench: a&lt;b.yaml, {'simulated' if simulated else 'the emulator'}" in (here / "r.html").read_text("utf-8")
+        assert f"Bench: a&lt;b.yaml, {'simulated' if simulated else 'the emulator'}" in (here / "r.html").read_text(
+            "utf-8"
+        )
         assert f"a<b.yaml,{simulated}" in (here / "r.csv").read_text()
 
 

@@ -1,5 +1,7 @@
 """The error bar where the misfit's size is unknown. Channels are made here, with none of the simulator's code."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
@@ -157,3 +159,12 @@ def test_the_tilt_that_a_misfit_leaves_against_random_draws():
     assert np.mean(np.abs(errors) ** 2) == pytest.approx(1e-4, rel=0.05)
     tilts = np.polyfit(-np.pi * np.arange(8), np.angle(1 + errors).T, 1)[0]
     assert tilts.var() == pytest.approx(1e-4 * shape.tilt_variance, rel=0.15)
+
+
+@pytest.mark.parametrize("slots", [6, 16])
+def test_flawless_readings_do_not_favour_a_faint_path_among_huge_echoes(slots):
+    """With more readings than elements and no noise, a candidate must gain nothing from being faint."""
+    rng = np.random.default_rng(12)
+    truth, fields = in_a_room(rng, -12)
+    found = estimate(replace(read(rng, fields, slots, snr_db=120), noise=None))
+    assert np.abs(found.arrival.sine[:, 0] - truth).max() < 0.06 and found.echo.max() < 0.5
