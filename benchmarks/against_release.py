@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from accuracy import RANDOM
 from harness import TESTBED, Result, environments, run_all, serving, timed_in_turn
 from speed import save, taken_as_calibrated
 
-RELEASE = "169c9ed"
+RELEASE, SECOND_RELEASE = "169c9ed", "e69c02e"
 
 # For each line that it reads, it takes 100 fixes and prints the seconds spent outside the driver's capture call.
 TIME_FIXES = """
@@ -62,7 +63,27 @@ def one_fix(folder: Path) -> Iterator[Result]:
             then, now = seconds / 2
             measured = f"{now / then:.2f} ({now:.1f} ms against {then:.1f} ms)"
             case = f"Computing for one fix against {RELEASE}, `{scheme}`"
-            yield Result(case, "at most 1.25", measured, now <= 1.25 * then)
+            yield Result(case, "at most 1.2", measured, now <= 1.2 * then)
+
+
+TIME_A_REPLAY = """
+import sys, time
+from phaser_testbed import estimate
+began = time.perf_counter()
+assert len(list(estimate(sys.argv[1]))) == 1000
+print(time.perf_counter() - began)
+"""
+
+
+def replay(folder: Path) -> Iterator[Result]:
+    """Both replay the older one's recording of a source that jumps about."""
+    both, bench = environments(SECOND_RELEASE, folder), save(folder / "b.yaml", {"scene": {"sources": [RANDOM]}})
+    record = [*TESTBED, "run", "--bench", bench, "--repeat", "1000", "--out", folder / "r"]
+    subprocess.run(record, env=both[0], capture_output=True, check=True)
+    command = [sys.executable, "-c", TIME_A_REPLAY, folder / "r"]
+    then, now = np.median([[float(subprocess.check_output(command, env=each)) for each in both] for _ in range(7)], 0)
+    measured = f"{then / now:.1f} times as fast ({now:.2f} s against {then:.2f} s)"
+    yield Result(f"Replaying 1,000 fixes against {SECOND_RELEASE}", "4 times as fast", measured, then >= 4 * now)
 
 
 def paper(folder: Path) -> Iterator[Result]:
@@ -76,4 +97,4 @@ def paper(folder: Path) -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    run_all([one_fix, paper])
+    run_all([one_fix, replay, paper])

@@ -120,6 +120,12 @@ def music(folder: Path) -> Iterator[Result]:
         measured += f"{errors[0]:.3f}° against {error:.3f}° RMS"
         yield Result(f"8 x 64 snapshots at 10 dB against MUSIC in `{library}`", "faster", measured, times[0] < seconds)
 
+    np.savez(many := folder / "many.npz", X=np.tile(snapshots, (10, 1, 1)), rx_spacing_wavelengths=spacing)
+    works = [lambda: list(estimate_file(many)), lambda: [doa_py(x, 1, array, 10.4e9, grid) for x in np.load(many)["X"]]]
+    ours, theirs = timed_in_turn(works, 5)
+    measured = f"{theirs / ours:.2f} times as fast ({ours:.2f} s against {theirs:.2f} s)"
+    yield Result("One file of 1,000 such trials against `doa-py`", "level", measured, ours <= theirs)
+
 
 def against_a_sweep(folder: Path) -> Iterator[Result]:
     """The sweep has no calibration step, so both run on a board that is already calibrated."""

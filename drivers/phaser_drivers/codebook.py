@@ -76,8 +76,8 @@ class Codebook:
 
     def holds(self, codes: Array) -> bool:
         """Return whether every code exists in this codebook."""
-        gains = len(self._amplitudes)
-        return bool(np.all(codes["phase"] < len(self._phasors)) and np.all(codes["gain"].astype(int) < gains))
+        phase, gain = int(codes["phase"].max(initial=0)), int(codes["gain"].max(initial=0))
+        return phase < len(self._phasors) and gain < len(self._amplitudes)
 
 
 ADAR1000 = Codebook(

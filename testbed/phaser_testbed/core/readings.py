@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_testbed.core.aperture import POINT, Aperture
-from phaser_testbed.core.bench import BenchModel, Coherence
+from phaser_testbed.core.bench import ArrayModel, BenchModel, Coherence
 from phaser_testbed.core.slots import Role, Slots
 
 _REFINEMENTS = 2
@@ -129,11 +129,20 @@ class Readings:
         """Return the readings of one batch of slots after another, with the first one's conclusion."""
         if len(parts) == 1:
             return parts[0]
+        values = np.concatenate([part.values for part in parts], axis=2)
+        noise = np.concatenate([part.noise for part in parts], axis=2)
+        return cls(Slots.join([part.slots for part in parts]), values, noise, parts[0].offsets_hz, parts[0].conclusion)
+
+    @classmethod
+    def stack(cls, fixes: Sequence[Self]) -> Self:
+        """Return fixes whose slots have the same roles as the trials of one, with the first one's conclusion."""
+        if len(fixes) == 1:
+            return fixes[0]
         return replace(
-            parts[0],
-            slots=Slots.join([part.slots for part in parts]),
-            values=np.concatenate([part.values for part in parts], axis=2),
-            noise=np.concatenate([part.noise for part in parts], axis=2),
+            fixes[0],
+            slots=Slots.stack([fix.slots for fix in fixes]),
+            values=np.concatenate([fix.values for fix in fixes]),
+            noise=np.concatenate([fix.noise for fix in fixes]),
         )
 
     @property
@@ -239,7 +248,13 @@ class ChannelStep:
         return replace(readings, values=readings.values * np.exp(-1j * np.radians([0, self.step_deg]))[:, None])
 
     def carried_into(self, bench: BenchModel) -> BenchModel:
-        return replace(bench, rx=replace(bench.rx, pointing_std=math.hypot(bench.rx.pointing_std, self.pointing_std)))
+        return replace(bench, rx=_with_doubt(bench.rx, self.pointing_std))
+
+
+@lru_cache(maxsize=16)
+def _with_doubt(model: ArrayModel, pointing_std: float) -> ArrayModel:
+    """Fixes then share one model, and all that it has worked out."""
+    return replace(model, pointing_std=math.hypot(model.pointing_std, pointing_std))
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,11 @@ def roles_of(model: ArrayModel, codes: Array, role: int) -> Array:
     return np.where(model.array.spread(codes["enabled"]).any(axis=-1), role, Role.IDLE).astype(np.uint8)
 
 
+def _concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """Told the type, NumPy does not work out a common one for each field of a code."""
+    return np.concatenate(arrays, axis, dtype=arrays[0].dtype if arrays[0].dtype.names else None)
+
+
 @dataclass(frozen=True)
 class Slots:
     """A batch of captures. Arrays lead with an axis of trials, which is 1 when all trials are alike."""
@@ -47,7 +52,7 @@ class Slots:
     def __len__(self) -> int:
         return len(self.roles)
 
-    def __getitem__(self, index: Array) -> Self:
+    def __getitem__(self, index: Array | slice) -> Self:
         tx, feeds = (tuple(each[:, index] for each in part) for part in (self.tx, self.feeds))
         wanted = None if self.wanted is None else self.wanted[index]
         mixing = None if self.mixing is None else self.mixing[index]
@@ -72,13 +77,23 @@ class Slots:
         return cls(rx.codes, tuple(beams.codes for beams in tx), feeds, roles, serves, rx.wanted[0])
 
     @classmethod
+    def stack(cls, fixes: Sequence[Self]) -> Self:
+        """Return the slots of several fixes, which have the same roles, as trials."""
+        first = fixes[0]
+        if all(fix is first for fix in fixes):
+            return first
+        tx = tuple(map(_concatenate, zip(*(fix.tx for fix in fixes), strict=True)))
+        feeds = tuple(map(_concatenate, zip(*(fix.feeds for fix in fixes), strict=True)))
+        return replace(first, rx=_concatenate([fix.rx for fix in fixes]), tx=tx, feeds=feeds)
+
+    @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
 
         def chain(arrays: Sequence[Array]) -> Array:
             trials = max(map(len, arrays))
-            return np.concatenate([a if len(a) == trials else a.repeat(trials, axis=0) for a in arrays], axis=1)
+            return _concatenate([a if len(a) == trials else a.repeat(trials, axis=0) for a in arrays], axis=1)
 
         wanted = [part.wanted for part in parts if part.wanted is not None]
         mixing = [part.mixing for part in parts if part.mixing is not None]

@@ -44,9 +44,9 @@ def sequence(user: int, users: int, samples: int) -> Array:
 
 @lru_cache(maxsize=8)
 def _lines(bins: tuple[float, ...], samples: int) -> tuple[Array, Array]:
-    """Return the columns that measure steady lines in a capture, and the lines as rows."""
+    """Return the rows that measure steady lines in a capture, and the lines."""
     lines = waves(np.array(bins), samples)
-    return np.linalg.pinv(lines), lines
+    return np.ascontiguousarray(np.linalg.pinv(lines).conj().T), lines
 
 
 @dataclass
@@ -62,6 +62,8 @@ class Demodulator:
     """Where other people's tones were last seen. They are followed too, and taken out."""
     bandwidth_hz: float | None = None
     """The width of a modulated source. It is then the only user, and its centre stands for a tone."""
+    unheard: Array | None = None
+    """Which of the latest captures are in a batch that never showed the tone."""
 
     def copy(self) -> Self:
         return replace(self, tones_hz=self.tones_hz[:], neighbours_hz=self.neighbours_hz[:])
@@ -71,14 +73,18 @@ class Demodulator:
         if not self.spurs_hz:
             return captures
         measure, lines = _lines(tuple(hz * samples / self.sample_rate_hz for hz in self.spurs_hz), samples)
-        return captures - (captures.reshape(-1, samples) @ measure @ lines).reshape(captures.shape)
+        # One product for each chain of each capture, so that its rounding does not depend on the others.
+        return captures - (np.vecdot(measure, captures[..., None, :])[..., None, :] @ lines)[..., 0, :]
 
     def read(self, slots: Slots, captures: Array) -> Readings:
         values, noise = self.amplitudes(captures)
         return Readings.of(slots, values[None], noise[None])
 
-    def amplitudes(self, captures: Array) -> tuple[Array, Array]:
-        """Return the (captures, chains, users) values in (captures, chains, samples), and each chain's noise."""
+    def amplitudes(self, captures: Array, batch: Array | int = 0) -> tuple[Array, Array]:
+        """Return the (captures, chains, users) values in (captures, chains, samples), and each chain's noise.
+
+        `batch` numbers each capture's, where several are read at once.
+        """
         if self.bandwidth_hz:
             return self._read_band(captures, self.bandwidth_hz)
         count, chains, samples = captures.shape
@@ -100,10 +106,10 @@ class Demodulator:
         if len(order) > 1:  # strongest first, and each removed, so its side lobes never pass for a weaker one
             order.sort(key=lambda user: -np.abs(spectra[..., windows[user]]).max())
         for user in order:
-            bins = self._follow(spectra, windows[user], tones[user], noise)
+            bins = self._follow(spectra, windows[user], tones[user], noise, batch)
             if (newcomer := self._newcomer(left, bins, tones[user])) is not None:
                 self.neighbours_hz.append(newcomer / per_hz)
-                return self.amplitudes(captures)
+                return self.amplitudes(captures, batch)
             tone = waves(bins, samples)[:, None]
             readings[..., user] = amplitude = np.vecdot(tone, left) / samples
             seen_at[user] = float(bins[-1] / per_hz)
@@ -137,15 +143,19 @@ class Demodulator:
         high = min([centre + reach, *((centre + other) / 2 for other in tones.values() if other > centre)])
         return np.arange(int(np.ceil(low)), int(high) + 1)
 
-    @staticmethod
-    def _follow(spectra: Array, window: Array, last: float, noise: Array) -> Array:
-        """Return the tone's bin in each capture. One that nulls it takes the bin of its nearest neighbour."""
+    def _follow(self, spectra: Array, window: Array, last: float, noise: Array, batch: Array | int) -> Array:
+        """Return the tone's bin in each capture. One that nulls it takes the bin of the nearest in its batch."""
         count, chains, _ = spectra.shape
         evidence = (np.abs(spectra[..., window]) ** 2 / (noise[..., None] + 1e-30)).sum(axis=1)
-        (seen,) = (evidence.max(axis=1) > gammainccinv(chains, _FALSE_LOCK / len(window))).nonzero()
-        if len(seen):
+        self.unheard = nulled = evidence.max(axis=1) <= gammainccinv(chains, _FALSE_LOCK / len(window))
+        if not nulled.all():
             bins = peak_bins(spectra, window[evidence.argmax(axis=1)])
-            return bins if len(seen) == count else bins[seen[np.abs(np.arange(count)[:, None] - seen).argmin(axis=1)]]
+            if nulled.any():
+                place = np.arange(count) + 2 * count * batch
+                distance = np.abs(place[nulled, None] - place[~nulled])
+                bins[nulled] = bins[~nulled][distance.argmin(axis=1)]
+                self.unheard[nulled] = distance.min(axis=1) > count
+            return bins
         together = evidence.sum(axis=0)
         if together.max() > gammainccinv(count * chains, _FALSE_LOCK / len(window)):
             last = peak_bins(spectra.reshape(1, count * chains, -1), window[[together.argmax()]])[0]

@@ -4,6 +4,8 @@ Each subarray shows the source's direction by itself, and so what the phase betw
 model weighs each possible step, so a step is judged against the echoes that the same readings show.
 """
 
+import cmath
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +19,8 @@ from phaser_testbed.estimation.least_squares import whiten
 from phaser_testbed.estimation.ml import ODDS_DENSITY, weigh
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE
 from phaser_testbed.estimation.sizes import SHIFTER_KNEE
+
+Pair = list[complex]
 
 _FALSE_ALARM = 0.01
 _PRIOR = 0.25  # that a bench has a step. It sets only how much doubt joins the error bar.
@@ -99,28 +103,36 @@ class Hint(NamedTuple):
     """The source's direction, in beamwidths."""
 
 
+def _across(r: Pair, model: Pair, slope: Pair, turn: complex) -> tuple[complex, ...]:
+    """Return the part of a slot's two readings that no gain explains, its slopes by sine and by step, and the gain."""
+    first, second = model[0], model[1] * turn
+    norm = math.hypot(abs(first), abs(second)) + 1e-100
+    gain = (first.conjugate() * r[0] + second.conjugate() * r[1]) / norm**2
+    by_sine, by_step = first * slope[1] * turn - second * slope[0], 1j * first * second
+    return (first * r[1] - second * r[0]) / norm, gain * by_sine / norm, gain * by_step / norm, gain
+
+
 def hint_of_step(readings: UserReadings, sine: float, echo: float) -> Hint:
     """Fit the step and the direction together, by Gauss-Newton steps from the fix's direction. It is cheap, and rough.
 
     Only the ratio of the two chains in each slot is used, so neither the source's level nor its beam matters. A step
     and a tilt look so alike that one linear step would find only a part of it.
     """
-    r, w, step, place = readings.r[0], readings.w[0], 0.0, sine / readings.rx.beamwidth
-    informations = []
+    pairs, w, place = readings.r[0].tolist(), readings.w[0], sine / readings.rx.beamwidth
+    step, informations = 0.0, []
     for _ in range(_ROUNDS_OF_A_HINT):
-        model, by_sine = (w @ each * np.exp([0, 1j * step]) for each in readings.rx.respond(np.array(sine)))
-        norm = np.linalg.norm(model, axis=1) + 1e-100
-        gain = np.vecdot(model, r) / norm**2
-        across = model[:, ::-1] * [-1, 1] / norm[:, None]  # picks the part of a slot's pair that no gain could explain
-        left, tilt, turn = (np.sum(across * each, axis=1) for each in (r, by_sine, model * [0, 1j]))
-        tilt, turn = gain * tilt, gain * turn
-        along_tilt = tilt / (np.vdot(tilt, tilt).real + 1e-200)
-        unlike_a_tilt = turn - tilt * np.vdot(along_tilt, turn).real
-        informations.append(np.vdot(unlike_a_tilt, unlike_a_tilt).real + 1e-200)
-        change = float(np.clip(np.vdot(unlike_a_tilt, left).real / informations[-1], -1, 1))  # a radian at most
-        step, sine = step + change, sine + np.vdot(along_tilt, left - change * turn).real
+        models, slopes = ((w @ each).tolist() for each in readings.rx.respond(np.array(sine)))
+        # Plain numbers are several times faster than arrays of four.
+        slots = [_across(*slot, cmath.exp(1j * step)) for slot in zip(pairs, models, slopes, strict=True)]
+        left, tilt, turn, gain = np.array(slots).T.copy().view(float)
+        left_tilt, left_turn, tilt_turn = float(left @ tilt), float(left @ turn), float(tilt @ turn)
+        tilt_tilt, turn_turn = float(tilt @ tilt) + 1e-200, float(turn @ turn)
+        informations.append(max(turn_turn - tilt_turn**2 / tilt_tilt, 0) + 1e-200)
+        change = (left_turn - tilt_turn * left_tilt / tilt_tilt) / informations[-1]
+        change = max(-1, min(change, 1))  # a radian at most
+        step, sine = step + change, sine + (left_tilt - change * tilt_turn) / tilt_tilt
     assert readings.noise is not None
-    variance = (readings.noise[0] + max(echo, SHIFTER_KNEE) * np.mean(np.abs(gain) ** 2)) / 2 + 1e-200
+    variance = (readings.noise[0] + max(echo, SHIFTER_KNEE) * (gain @ gain) / len(pairs)) / 2 + 1e-200
     precision = float(informations[0] / variance)  # the later ones depend on the step, and would bias a mean
     return Hint(step * precision, precision, place)
 

@@ -6,6 +6,7 @@ end. So however a run dies, what it leaves opens and holds every finished fix.
 
 import io
 import json
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -231,7 +232,7 @@ class Recording:
         try:
             with self._log() as log, self._files.open(DATA) as data:
                 while (line := log.readline(MAX_JSON_BYTES)).endswith(b"\n"):
-                    entry, turn = StoredFix.model_validate(json.loads(line)), len(turns)
+                    entry, turn = StoredFix.model_validate_json(line), len(turns)
                     if entry.setup is not None:
                         benches[turn] = entry.setup.load().model
                     if entry.slots is not None:
@@ -256,7 +257,7 @@ class Recording:
     def _captures(self, data: IO[bytes], count: int, crc32: int) -> Array:
         receiver = self.header.model.receiver
         shape = (count, receiver.samples, receiver.array.chains)
-        content = data.read(size := 8 * int(np.prod(shape)))
+        content = data.read(size := 8 * math.prod(shape))
         if len(content) < size:
             raise ValueError(f"{DATA} is truncated")
         if zlib.crc32(content) != crc32:

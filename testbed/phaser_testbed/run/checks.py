@@ -192,15 +192,18 @@ def look_at(
     front: Frontend, solved: SolvedTurn, loudest_user: int, without_phase: Sequence[int], step: ChannelStep
 ) -> Look:
     """Return what the bench's health needs to know of a fix. It takes no capture."""
-    users, hint = solved.ours.users, None
+    users, hint, evidence = solved.ours.users, None, front.evidence(solved.readings)
+    gains = np.ones(evidence.shape)
+    if evidence.min() < front.heard:  # they only tell a beam's null from a gap
+        gains = np.column_stack([_gains(solved, user) for user in range(len(users))])
     if (aoa_deg := users[loudest_user].aoa_deg) is not None and can_check(solved.model):
         readings = solved.readings.unmixed().of_user(solved.model, loudest_user)
         hint = hint_of_step(readings, np.sin(np.radians(aoa_deg)), step.echo)
     return Look(
         now_s=time.monotonic(),
         users=users,
-        evidence=front.evidence(solved.readings),
-        gains=np.column_stack([_gains(solved, user) for user in range(len(users))]),
+        evidence=evidence,
+        gains=gains,
         on_a_spur=front.is_on_a_spur,
         off_centre=solved.ours.has_angle and front.is_off_centre,
         without_phase=without_phase,

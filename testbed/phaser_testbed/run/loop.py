@@ -126,7 +126,7 @@ class Turn:
             retakes=front.captures - captures_before - len(readings.slots),
             step=self._health.allowance,
         )
-        solved = solve(self.experiment, self.scheme.estimator, raw, readings)
+        (solved,) = solve(self.experiment, self.scheme.estimator, [raw], [readings])
         for user, found in enumerate(solved.ours.users):
             if found.aoa_deg is None:  # a tone that was followed through noise could be anywhere
                 front.demodulator.tones_hz[user] = followed.tones_hz[user]

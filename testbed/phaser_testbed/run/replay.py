@@ -2,9 +2,10 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import accumulate, chain, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.user_code import UserCode
+from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.fix import Fix, UserEstimate
 from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.dsp.demodulation import Demodulator
@@ -28,30 +30,86 @@ from phaser_testbed.run.own_code import own_estimate
 from phaser_testbed.run.solving import SolvedFix, solve
 from phaser_testbed.schemes.scheme import Steps
 
+_BYTES_AT_ONCE = 2**21  # stays in the processor's cache
+_SAME_TONE_HZ = 150e3  # tones this close have nearly the same window
+
 _log = logging.getLogger(__name__)
 
 
 def _as_recorded(raw: RawFix) -> Steps:
     """Stand for the scheme: give its slots in the same batches, and its conclusion."""
-    for batch in np.split(
-        np.arange(len(raw.slots)), np.cumsum([len(samples) for samples in raw.batches[:-1]], dtype=int)
-    ):
-        yield raw.slots[batch]
+    for start, stop in pairwise(accumulate(map(len, raw.batches), initial=0)):
+        yield raw.slots[start:stop]
     return raw.conclusion
 
 
-def _demodulate(raw: RawFix) -> Readings:
+def _demodulator(raw: RawFix) -> Demodulator:
     bench, receiver = raw.bench, raw.bench.receiver
-    demodulator = Demodulator(
-        receiver.sample_rate_hz,
-        list(raw.tones_hz),
-        list(bench.spurs_hz),
-        receiver.triggered,
-        list(raw.neighbours_hz),
-        bench.bandwidth_hz,
+    tones_hz, spurs_hz, neighbours_hz = list(raw.tones_hz), list(bench.spurs_hz), list(raw.neighbours_hz)
+    return Demodulator(
+        receiver.sample_rate_hz, tones_hz, spurs_hz, receiver.triggered, neighbours_hz, bench.bandwidth_hz
     )
-    samples = iter(raw.batches)
-    return observe(_as_recorded(raw), lambda slots: raw.step.taken_out_of(demodulator.read(slots, next(samples))))
+
+
+def _demodulate(raw: RawFix) -> Readings:
+    demodulator, samples = _demodulator(raw), iter(raw.batches)
+    return observe(_as_recorded(raw), lambda slots: demodulator.read(slots, next(samples)))
+
+
+def _demodulate_all(raws: list[RawFix]) -> list[Readings]:
+    """Read like fixes at once. Any whose readings could depend on the captures before is read as the run read it."""
+    first, demodulator = raws[0], _demodulator(raws[0])
+    if len(raws) == 1 or len(first.tones_hz) > 1 or first.bench.bandwidth_hz:
+        return list(map(_demodulate, raws))
+    batches = [batch for raw in raws for batch in raw.batches]
+    at_once = demodulator.amplitudes(
+        np.concatenate(batches), np.repeat(np.arange(len(batches)), list(map(len, batches)))
+    )
+    values, noise = (each.reshape(len(raws), 1, 1, -1, *each.shape[1:]) for each in at_once)
+    unheard = np.zeros(len(raws), bool) if demodulator.unheard is None else demodulator.unheard
+    are_plain = ~unheard.reshape(len(raws), -1).any(axis=1) & (not demodulator.neighbours_hz)
+    return [
+        Readings(raw.slots, values[fix], noise[fix], conclusion=raw.conclusion) if are_plain[fix] else _demodulate(raw)
+        for fix, raw in enumerate(raws)
+    ]
+
+
+def _kind(raw: RawFix, estimator: str) -> Hashable:
+    """Return what fixes must share to be solved together."""
+    slots = raw.slots
+    if raw.conclusion.cells is not None or raw.neighbours_hz:
+        return id(raw)
+    has_fixed_beams = estimator != DEFAULT_ESTIMATOR or slots.mixing is not None
+    layout = id(slots) if has_fixed_beams else (slots.roles.tobytes(), slots.serves.tobytes())
+    return id(raw.bench), raw.step, layout, tuple(round((hz or 0) / _SAME_TONE_HZ) for hz in raw.tones_hz)
+
+
+def _blocks(recording: Recording) -> Iterator[list[list[RawFix]]]:
+    """Yield some megabytes of fixes at a time. Those before a damaged one still come."""
+    block: list[list[RawFix]] = []
+    size = 0
+    try:
+        for raws in recording:
+            block.append(raws)
+            if (size := size + sum(batch.nbytes for raw in raws for batch in raw.batches)) >= _BYTES_AT_ONCE:
+                yield block
+                block, size = [], 0
+    except InputError:
+        yield block
+        raise
+    yield block
+
+
+def _solve_block(block: list[list[RawFix]], asked: Experiment, estimator: str) -> Iterator[SolvedFix]:
+    alike = defaultdict(list)
+    for raw in chain.from_iterable(block):
+        alike[_kind(raw, estimator)].append(raw)
+    solving = {
+        kind: solve(asked, estimator, raws, list(map(raws[0].step.taken_out_of, _demodulate_all(raws))))
+        for kind, raws in alike.items()
+    }
+    for raws in block:
+        yield SolvedFix(tuple(next(solving[_kind(raw, estimator)]) for raw in raws))
 
 
 def replay(recording: Recording, estimator: str | None = None) -> Iterator[SolvedFix]:
@@ -73,8 +131,8 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Solve
             "their phases are taken from the ml (maximum-likelihood) estimator.",
             estimator,
         )
-    for raws in recording:
-        yield SolvedFix(tuple(solve(header.experiment, estimator, raw, _demodulate(raw)) for raw in raws))
+    for block in _blocks(recording):
+        yield from _solve_block(block, header.experiment, estimator)
 
 
 def _trial_answered(trial: Measurements, estimator: str, answer: UserEstimate, user: int) -> Measurements:
@@ -93,7 +151,8 @@ def solve_trials(source: object, batches: Iterable[list[Measurements]], estimato
                 user = own_estimate(estimator, trial.copy(), truth=trial._truth)
             else:
                 user = user_estimate(found, index, truth=trial._truth)
-            yield Fix(readings.r.shape[1], (user,), _readings_of=partial(_trial_answered, trial, estimator, user))
+            readings_of = partial(_trial_answered, trial, estimator, user)
+            yield Fix(readings.r.shape[1], (user,), assumed=readings.rx.assume, _readings_of=readings_of)
     if not explained:
         _log.warning(
             "No trial of %s fits a source. If there was one, check coherence and the spacings, that W is as it was "

@@ -1,6 +1,6 @@
 """From readings to a fix. A run and the replay of its recording go through the same function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from phaser_testbed.core.bench import BenchModel, place_of
 from phaser_testbed.core.fix import Fix, Flag, UserEstimate
 from phaser_testbed.core.readings import RawFix, Readings, UserReadings
 from phaser_testbed.dsp.spectrum import clips
-from phaser_testbed.estimation.estimates import user_estimate
+from phaser_testbed.estimation.estimates import Estimates, user_estimate
 from phaser_testbed.estimation.registry import estimate, find_estimator
 from phaser_testbed.formats.measurements import Measurements
 from phaser_testbed.run.own_code import own_estimate
@@ -47,6 +47,8 @@ class SolvedFix:
 
     @property
     def fix(self) -> Fix:
+        if len(self.turns) == 1 and not self.true_channels:
+            return self.turns[0].fix
         places = [(turn.fix, place) for turn, place in self.users]
         users, captures = tuple(fix.users[place] for fix, place in places), sum(t.fix.captures for t in self.turns)
         readings_of = partial(_readings_in_turn, places, self.true_channels)
@@ -81,20 +83,28 @@ def _flags_of_the_bench(bench: BenchModel, raw: RawFix, user: int, readings: Use
     return tuple(flag for flag, is_raised in raised.items() if is_raised)
 
 
-def solve(asked: Experiment, estimator: str, raw: RawFix, seen: Readings) -> SolvedTurn:
-    bench = raw.step.carried_into(raw.bench)
-    readings_of = partial(_measurements_of, seen, bench, asked)
-    ours, theirs = [], []
-    for user in range(len(bench.users)):
-        readings = seen.of_user(bench, user)
-        pilots = seen.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
-        found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm, pilots)
-        flags = _flags_of_the_bench(bench, raw, user, readings)
-        truth = raw.truths[user] if user < len(raw.truths) else None
-        ours.append(user_estimate(found, 0, flags, truth, asked.target_std_deg))
-        if isinstance(estimator, UserCode):
-            theirs.append(own_estimate(estimator, readings_of(user), flags, truth))
-    fix = Fix(len(raw.slots) + raw.retakes, tuple(ours), bench.name, bench.receiver.simulated, bench.receiver.emulated)
-    users = tuple(theirs or ours)
-    shown = replace(fix, users=users, _readings_of=partial(_answered, readings_of, estimator, users))
-    return SolvedTurn(shown, bench, raw, seen, fix)
+def _estimated(
+    asked: Experiment, estimator: str, bench: BenchModel, seen: Readings, user: int
+) -> tuple[UserReadings, Estimates]:
+    readings = seen.of_user(bench, user)
+    pilots = seen.of_user(bench, user, only_pilots=True) if find_estimator(estimator).back_projects else None
+    return readings, estimate(readings, estimator, asked.max_paths, asked.path_false_alarm, pilots)
+
+
+def solve(asked: Experiment, estimator: str, raws: Sequence[RawFix], seen: Sequence[Readings]) -> Iterator[SolvedTurn]:
+    """Estimate fixes together, which is several times faster. They may differ only in their beams and readings."""
+    bench, together = raws[0].step.carried_into(raws[0].bench), Readings.stack(seen)
+    by_user = [_estimated(asked, estimator, bench, together, user) for user in range(len(bench.users))]
+    origin = bench.name, bench.receiver.simulated, bench.receiver.emulated, bench.rx.aperture.assume
+    for trial, raw in enumerate(raws):
+        readings_of = partial(_measurements_of, seen[trial], bench, asked)
+        ours, theirs = [], []
+        for user, (readings, found) in enumerate(by_user):
+            flags = _flags_of_the_bench(bench, raw, user, readings)
+            truth = raw.truths[user] if user < len(raw.truths) else None
+            ours.append(user_estimate(found, trial, flags, truth, asked.target_std_deg))
+            if isinstance(estimator, UserCode):
+                theirs.append(own_estimate(estimator, readings_of(user), flags, truth))
+        captures, users = len(raw.slots) + raw.retakes, tuple(theirs or ours)
+        shown = Fix(captures, users, *origin, partial(_answered, readings_of, estimator, users))
+        yield SolvedTurn(shown, bench, raw, seen[trial], Fix(captures, tuple(ours), *origin) if theirs else shown)

@@ -1,4 +1,4 @@
-"""Snapshots of a fully digital array, from X or from another program's SigMF, pooled into one trial's keys."""
+"""Snapshots of a fully digital array, from X or from another program's SigMF, pooled into readings."""
 
 import logging
 import re
@@ -10,7 +10,7 @@ import numpy as np
 from phaser_drivers.array import MAX_ELEMENTS
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_testbed.formats.foreign.arrays import complex_array
+from phaser_testbed.formats.foreign.arrays import MAX_VALUES, complex_array
 from phaser_testbed.formats.sigmf_files import DATA, SigmfFiles
 
 _FALSE_ALARM = 1e-3
@@ -21,62 +21,67 @@ _log = logging.getLogger(__name__)
 
 
 class Pooled(NamedTuple):
+    """Each leads with an axis of trials."""
+
     readings: Array
-    """(elements,): the strongest source with its echoes, at an arbitrary phase."""
-    noise: float | None
-    """The variance of each reading."""
-    sources: int
+    """(trials, elements): the strongest source with its echoes, at an arbitrary phase."""
+    noise: Array
+    """The variance of each reading. It is empty if that is not known."""
+    sources: Array
     """How many independent signals stand out of the noise."""
 
 
 def pool(products: Array, snapshots: int, noise: float | None = None) -> Pooled:
-    """`products` is X X^H. A source of any waveform lies along its first eigenvector."""
+    """`products` is X X^H for each trial. A source of any waveform lies along its first eigenvector."""
     energies, vectors = np.linalg.eigh(products)
-    energies, elements = np.maximum(energies[::-1], 0), len(products)
+    energies, strongest, elements = np.maximum(energies[:, ::-1], 0), vectors[..., -1], products.shape[1]
     if snapshots == 1:
-        return Pooled(vectors[:, -1] * np.sqrt(energies[0]), noise, 1)
+        return Pooled(strongest * np.sqrt(energies[:, :1]), np.array([] if noise is None else noise), np.ones(1, int))
     # Noise of unit variance has a singular value over sqrt(N) + sqrt(K) + t with a chance below exp(-t^2).
     taken = np.arange(max(min(elements, snapshots) // 2, 1))
     edges = (np.sqrt(elements - taken) + np.sqrt(snapshots - taken) + np.sqrt(-np.log(_FALSE_ALARM))) ** 2
-    left = np.cumsum(energies[::-1])[::-1][taken + 1] / ((elements - taken - 1) * (snapshots - taken - 1))
-    variances = np.maximum(left if noise is None else noise, 1e-12 * energies[0] / snapshots)
-    heard = np.flatnonzero(energies[taken] > edges * variances)
-    if not len(heard):
-        return Pooled(vectors[:, -1], 1.0, 0)
-    variance = float(np.broadcast_to(variances, taken.shape)[heard[-1]])
-    signal = energies[0] - snapshots * variance
+    weaker = np.cumsum(energies[:, ::-1], axis=1)[:, ::-1][:, taken + 1]
+    left = weaker / ((elements - taken - 1) * (snapshots - taken - 1))
+    variances = np.maximum(left if noise is None else np.full(left.shape, noise), 1e-12 * energies[:, :1] / snapshots)
+    sources = ((energies[:, taken] > edges * variances) * (taken + 1)).max(axis=1)
+    variance = variances[np.arange(len(sources)), sources - 1]
+    signal = np.where(sources > 0, energies[:, 0] - snapshots * variance, 1)
     # Not knowing the waveform costs the factor by which noise swells the eigenvalue.
-    return Pooled(vectors[:, -1] * np.sqrt(signal), variance * energies[0] / signal, int(heard[-1]) + 1)
+    swollen = np.where(sources > 0, variance * energies[:, 0] / signal, 1)
+    return Pooled(strongest * np.sqrt(signal)[:, None], swollen, sources)
 
 
-def _trial(source: Path, products: Array, snapshots: int, noise: float | None = None) -> dict[str, Array]:
+def _trials(source: Path, products: Array, snapshots: int, noise: float | None = None) -> dict[str, Array]:
     if not np.isfinite(products).all() or not products.any():
         raise InputError(f"{source}: its samples are all zero, or some are not finite")
-    elements, pooled = len(products), pool(products, snapshots, noise)
-    _log.info("Read %s: %d elements in a line, %d snapshots, pooled into one fix.", source, elements, snapshots)
-    if pooled.sources > 1:
-        _log.warning("%s holds %d independent signals. The fix is of the strongest.", source, pooled.sources)
-    keys = {"w": np.eye(elements), "r": pooled.readings[:, None], "f": [], "rf_chains": elements, "coherence": "full"}
-    return {key: np.asarray(value) for key, value in keys.items()} | {
-        "noise": np.array([] if pooled.noise is None else pooled.noise)
-    }
+    elements, pooled = products.shape[1], pool(products, snapshots, noise)
+    fixes = "one fix" if len(products) == 1 else f"a fix for each of {len(products)} trials"
+    _log.info("Read %s: %d elements in a line, %d snapshots, pooled into %s.", source, elements, snapshots, fixes)
+    if pooled.sources.max() > 1:
+        _log.warning("%s holds %d independent signals. The fix is of the strongest.", source, pooled.sources.max())
+    keys = {"w": np.eye(elements), "r": pooled.readings[..., None], "f": [], "noise": pooled.noise}
+    return {key: np.asarray(value) for key, value in (keys | {"rf_chains": elements, "coherence": "full"}).items()}
 
 
 def pooled_snapshots(path: Path, given: Array, noise: Array | None) -> dict[str, Array]:
     x = complex_array(path, "X", given)
     x = x[:, None] if x.ndim == 1 else x
-    if x.ndim != 2 or not 2 <= len(x) <= MAX_ELEMENTS:
+    if x.ndim not in (2, 3) or not 2 <= x.shape[-2] <= MAX_ELEMENTS:
         raise InputError(
-            f"{path}: X is {x.shape}. It must be elements x snapshots, with 2 to {MAX_ELEMENTS} elements. Transpose it "
-            "if its rows are snapshots."
+            f"{path}: X is {x.shape}. It must be elements x snapshots, or trials x elements x snapshots, with 2 to "
+            f"{MAX_ELEMENTS} elements. Transpose it if its rows are snapshots."
         )
+    x = x.reshape(-1, *x.shape[-2:])
+    trials, elements, snapshots = x.shape
+    if trials * elements**2 > MAX_VALUES:
+        raise InputError(f"{path}: X has {trials} trials of {elements} elements. Keep to {MAX_VALUES // elements**2}.")
     if not x.imag.any():
         raise InputError(f"{path}: X is real, so it cannot tell left from right. Save complex (IQ) samples.")
-    if 1 < x.shape[1] < len(x):
+    if 1 < snapshots < elements:
         _log.warning("%s has more rows than columns. If its rows are snapshots, transpose it.", path)
     if noise is not None and (noise.size != 1 or not complex_array(path, "noise", noise).real.item() >= 0):
         raise InputError(f"{path}: with X, noise is one variance, which cannot be negative")
-    return _trial(path, x @ x.conj().T, x.shape[1], None if noise is None else float(noise.real.item()))
+    return _trials(path, x @ x.conj().mT, snapshots, None if noise is None else float(noise.real.item()))
 
 
 def _layout(path: Path, about: dict[str, Any], captures: Any) -> tuple[int, np.dtype[Any]]:
@@ -109,4 +114,4 @@ def pooled_sigmf(files: SigmfFiles) -> dict[str, Array]:
         "%s does not describe its array. Matched channels half a wavelength apart are assumed. For another spacing, "
         "save the samples as X with rx_spacing_wavelengths.", files.path,
     )  # fmt: skip
-    return _trial(files.path, products, snapshots)
+    return _trials(files.path, products[None], snapshots)
