@@ -15,9 +15,10 @@ import numpy as np
 
 from accuracy import RANDOM, SEEDS, at_most, simulate
 from harness import DATA, Result, rms, run_all
-from phaser_testbed import UserEstimate, estimate
+from phaser_testbed import Fix, UserEstimate, estimate
 from phaser_testbed.run.inputs import bench_from, experiment_from
 from phaser_testbed.run.run import Run
+from plain_fit import along_a_row_deg
 
 ROOM_SEEDS = range(7100, 7130)
 SCHEMES, SLOTS = ("adaptive", "optimized"), (4, 8, 16)
@@ -82,6 +83,45 @@ def rooms(folder: Path) -> Results:
         over_floor, width = found.median_deg / np.median(floor), found.median_std_deg / found.median_deg
         measured = f"{found.median_deg:.2f}° median, {over_floor:.2f} times the floor; deviation {width:.2f} times that"
         yield Result(case, "at most 1.15 and 2 times", measured, over_floor <= 1.15 and width <= 2)
+
+
+def coverage_from_92_to_98(case: str, fixes: list[Fix]) -> Result:
+    found = Honesty.of([fix.users[0] for fix in fixes])
+    measured = f"{found}; deviation {found.median_std_deg:.2f}°"
+    return Result(case, "92 to 98 %", measured, 92 <= found.coverage <= 98)
+
+
+def free_space(folder: Path) -> Results:
+    for assume, slots in product(("room", "chamber"), (4, 8)):
+        fixes = simulate({"max_slots": slots}, {"sources": [RANDOM]}, 10, range(7100, 7250), assume=assume)
+        yield coverage_from_92_to_98(f"Free space, {slots} slots, `assume: {assume}`", fixes)
+
+
+def large_array(folder: Path) -> Results:
+    """The paper's 64 elements are 0.9 m long, so their far field begins at 57 m."""
+    bench = {"receiver": {"driver": "sim", "preset": "paper"}, "transmitters": [{"driver": "sim"}]}
+    for range_m in (1.8, 5, 10, 20, 40):
+        fixes = simulate({}, {"room": {"range_m": range_m}, "sources": [RANDOM]}, 5, range(7100, 7160), **bench)
+        yield coverage_from_92_to_98(f"64 elements in an ordinary room, source at {range_m:g} m", fixes)
+
+
+def bluetooth_rows(folder: Path, anchors: str) -> Honesty:
+    """Each row of four patches, on each channel, is a trial."""
+    rooms = np.load(DATA / "ble-rooms/channels.npz")
+    links = np.isin([name[-1] for name in rooms["anchor"]], list(anchors))
+    fields = rooms["h"][links].reshape(-1, 4)
+    fields = fields / np.sqrt(np.mean(np.abs(fields) ** 2, axis=1, keepdims=True))
+    keys = {"truth_deg": np.repeat(along_a_row_deg(rooms)[links], 37 * 4), "rx_spacing_wavelengths": 0.26}
+    file = save_readings(folder / "rows.npz", np.eye(4)[None, None], fields, 30, 1, **keys)
+    return Honesty.of([fix.users[0] for fix in estimate(file)])
+
+
+def bluetooth(folder: Path) -> Results:
+    """The priors were chosen on anchors 4 and 5."""
+    for anchors in ("45", "6", "456"):
+        found = bluetooth_rows(folder, anchors)
+        case, met = f"Bluetooth rows, anchors {', '.join(anchors)}", found.coverage >= 88 and found.silent <= 3
+        yield Result(case, "at least 88 %, at most 3 %", f"{found}; deviation {found.median_std_deg:.1f}°", met)
 
 
 def save_readings(path: Path, w: np.ndarray, fields: np.ndarray, snr_db: float, seed: int, **keys: object) -> Path:
@@ -225,4 +265,12 @@ def talon(folder: Path) -> Results:
 
 
 if __name__ == "__main__":
-    run_all([rooms, changing_level, *[office, talon, mmrapid, phaser_sweeps] * DATA.exists()])
+    run_all(
+        [
+            rooms,
+            free_space,
+            large_array,
+            changing_level,
+            *[office, bluetooth, talon, mmrapid, phaser_sweeps] * DATA.exists(),
+        ]
+    )

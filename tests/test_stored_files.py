@@ -12,6 +12,7 @@ from support import ROOT, measure, save
 
 # Of a recording. The first release wrote none of them.
 OPTIONAL_KEYS = (
+    "assume",
     "bench_name",
     "spare_slots",
     "unitary",

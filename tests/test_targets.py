@@ -7,6 +7,9 @@ import pytest
 
 import accuracy
 import error_bars
+import plain_fit
+from phaser_testbed.tools.study.simulated import run_chunk
+from phaser_testbed.tools.study.spec import Study, points_of
 from support import measure, rms
 
 pytestmark = pytest.mark.long
@@ -82,3 +85,23 @@ def test_whole_runs_in_ordinary_rooms():
 def test_a_few_beams_of_real_sweeps_are_heard(data, tmp_path):
     whole, few = (error_bars.few_swept_beams(tmp_path, np.arange(0, 60, step)) for step in (1, 10))
     assert np.median([abs(mine.aoa_deg - theirs.aoa_deg) for mine, theirs in zip(few, whole, strict=True)]) < 1
+
+
+@pytest.mark.parametrize("name", ["qca", "talon", "ble-rooms"])
+@pytest.mark.parametrize(("snr_db", "stated"), [(120, False), (20, True)])
+def test_ml_is_no_worse_than_a_plain_fit(data, tmp_path, name, snr_db, stated):
+    excess, ratio = plain_fit.compare(tmp_path, plain_fit.real(name), (6, 2, "slot"), snr_db, stated, trials=400)
+    assert excess <= 1 and ratio <= 1.05
+
+
+def test_the_error_bar_holds_on_the_bluetooth_anchor_that_set_no_prior(data, tmp_path):
+    found = error_bars.bluetooth_rows(tmp_path, "6")
+    assert found.coverage >= 88 and found.silent <= 3 and found.flagged <= 40
+
+
+@pytest.mark.parametrize(("chunk", "trial"), [(3, 150), (10, 4)])
+def test_more_captures_do_not_put_a_faint_path_first(chunk, trial):
+    """In these rooms a fit of two paths begins with the wrong one as the stronger."""
+    asked = {"preset": "phaser", "room": "ordinary", "methods": [{"max_slots": 16}], "snr_db": 20, "seed": 5200}
+    (point,) = points_of(Study.model_validate(asked))
+    assert abs(run_chunk(point, 5200, chunk, 250)["aoa_error_deg"][trial, 0]) < 1

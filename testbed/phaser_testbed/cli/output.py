@@ -16,7 +16,7 @@ from rich.cells import cell_len
 from phaser_testbed.cli.options import Exit
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Expectations
-from phaser_testbed.core.fix import ROOM_LIMITED, Fix, advice_on
+from phaser_testbed.core.fix import ASSUMED, ROOM_LIMITED, Fix, advice_on
 from phaser_testbed.formats.folders import check_output
 from phaser_testbed.formats.writing import write_atomically
 from phaser_testbed.run.expectations import Tally
@@ -68,11 +68,12 @@ class FixPrinter:
 
     def __init__(self, as_json: bool, expect: Expectations, departures: bool = False, errors: bool = False) -> None:
         self._as_json, self._departures, self._errors = as_json, departures, errors
-        self.tally = Tally(expect)
+        self.tally, self._assumed = Tally(expect), ""
 
     def add(self, fix: Fix) -> None:
         first = not self.tally.fixes
         self.tally.add(fix)
+        self._assumed = fix.assumed or ""
         if self._as_json:
             print(json.dumps(fix.as_dict()))
             return
@@ -103,6 +104,8 @@ class FixPrinter:
         if not self._as_json and tally.with_angle:
             rms = f" RMS error {tally.rms_error_deg:.2f}." if tally.errors > 1 else ""
             say(f"Angles are in degrees; +/- is one standard deviation.{rms}")
+            if self._assumed:
+                say(f"The error bars assume {ASSUMED[self._assumed]} (assume: {self._assumed}).")
             if tally.trusted >= _ENOUGH_FOR_A_SHARE:
                 say(f"{tally.covered} of {tally.trusted} unflagged arrival angles are within two deviations.")
             if tally.median_echo_db is not None:

@@ -10,6 +10,7 @@ from phaser_drivers.errors import suggest
 from phaser_drivers.registry import Registry, import_all
 from phaser_drivers.settings import Settings, word_of
 from phaser_sim.settings import SceneSettings, SimReceiverSettings
+from phaser_testbed.core.aperture import Assumption
 from phaser_testbed.core.bench import Coherence
 
 MAX_USERS = 16
@@ -72,6 +73,7 @@ class Bench(Settings):
     receiver: AnyReceiver | None = None
     transmitters: Annotated[tuple[AnyTransmitter, ...], Field(min_length=1, max_length=MAX_USERS)]
     coherence: Coherence | None = None
+    assume: Assumption | None = None
     scene: SceneSettings = SceneSettings()
 
     _name: str = PrivateAttr("default")

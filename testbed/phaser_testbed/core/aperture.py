@@ -6,13 +6,16 @@ Estimators ask it for all that depends on where the elements stand.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self, TypeVar
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from phaser_drivers.ndarray import Array
 
 Sine = TypeVar("Sine", float, Array)
+
+Assumption = Literal["chamber", "room", "unknown"]
+"""What is known of an array and its place: calibrated with no echoes, calibrated in a room, or nothing."""
 
 _POINTS_PER_BEAM = 3
 _FEWEST_POINTS = 128  # small arrays read by magnitude have peaks much narrower than their beams
@@ -65,6 +68,13 @@ class Aperture:
     measured: MeasuredResponse | None = None
     pointing_std: float = 0.0
     """The deviation of a shift in every sine that no fix can see, such as a calibration's misplaced source."""
+    assume: Assumption = "room"
+    """The receiver's holds for the whole link."""
+
+    @cached_property
+    def outline(self) -> "Aperture":
+        """Return only where the elements stand, as a key for what depends on nothing else."""
+        return Aperture(self.elements, self.spacing)
 
     @property
     def beamwidth(self) -> float:

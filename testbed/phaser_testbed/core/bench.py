@@ -11,7 +11,7 @@ import numpy as np
 from phaser_drivers.array import ArraySpec
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import ReceiverInfo, Tuning
-from phaser_testbed.core.aperture import POINT, Aperture, MeasuredResponse, span_of
+from phaser_testbed.core.aperture import POINT, Aperture, Assumption, MeasuredResponse, span_of
 
 MAX_SLOTS = 4096
 UNCALIBRATED_ERROR = 0.6  # real boards' elements scatter by 7 to 54 degrees
@@ -35,6 +35,8 @@ class ArrayModel:
     measured: MeasuredResponse | None = None
     pointing_std: float = 0.0
     """See `Aperture`."""
+    assume: Assumption | None = None
+    """What the bench says, if anything."""
 
     @property
     def switched(self) -> bool:
@@ -48,7 +50,8 @@ class ArrayModel:
             return POINT
         spacing = array.spacing_wavelengths * array.angle_sign
         span = span_of(array.field_of_view_deg)
-        return Aperture(array.elements, spacing, span, self.error, self.measured, self.pointing_std)
+        assume = (self.assume or "room") if self.calibrated else "unknown"
+        return Aperture(array.elements, spacing, span, self.error, self.measured, self.pointing_std, assume)
 
     @cached_property
     def _element_gains(self) -> Array:

@@ -54,6 +54,12 @@ def advice_on(flag: str) -> str:
     return ADVICE.get(flag, "Your estimator raised this flag.")
 
 
+ASSUMED = {
+    "chamber": "a calibrated array and no echoes",
+    "room": "a calibrated array in a room",
+    "unknown": "nothing of the array or the room",
+}
+
 ROOM_LIMITED = (
     "The room is the limit: its echoes, and the array's own errors, keep the deviation over target_std_deg however "
     "many captures are taken. Move reflectors away, bring the source nearer, or calibrate again."
@@ -114,6 +120,8 @@ class Fix:
     """The bench's name. With `simulated` and `emulated`, it is None for another instrument's measurements."""
     simulated: bool | None = field(default=None, compare=False)
     emulated: bool | None = field(default=None, compare=False)
+    assumed: str | None = field(default=None, compare=False)
+    """What the error bars take the array and the room to be: a key of ASSUMED."""
     _readings_of: InitVar[Callable[[int], Any] | None] = None
     """It is no field, so that a fix still compares, copies and converts as plain numbers. It holds no samples."""
 
@@ -151,7 +159,7 @@ class Fix:
             for user in self.users
         ]
         origin = {"bench": self.bench, "simulated": self.simulated, "emulated": self.emulated}
-        return {"captures": self.captures, "users": users, **origin}
+        return {"captures": self.captures, "users": users, **origin, "assumed": self.assumed}
 
 
 def origin_of(bench: str | None, simulated: bool | None, emulated: bool | None = False) -> str:

@@ -156,6 +156,11 @@ class Candidates(Batch):
             return self
         return self[np.searchsorted(self.trial, np.arange(self.trial[-1] + 1))]
 
+    def strongest_first(self) -> Self:
+        """The misfit is sized by the first path, and a faint one would make the readings look clean."""
+        order = np.arange(len(self.gain))[:, None], np.argsort(-np.abs(self.gain), axis=1)
+        return replace(self, arrival=self.arrival[order], departure=self.departure[order], gain=self.gain[order])
+
     def of_trials(self, chosen: Array) -> Self:
         """Return the candidates of the trials in a mask, with those trials numbered afresh."""
         kept = self[chosen[self.trial]]
@@ -204,10 +209,7 @@ class RoughOdds:
 def _refined(white: UserReadings, start: Candidates) -> Candidates:
     """Return the least-squares fits nearest to the candidates, each with its strongest path first."""
     fit = refine(start.readings(white), start.arrival, start.departure, start.gain)
-    by_strength = np.arange(len(fit.gain))[:, None], np.argsort(-np.abs(fit.gain), axis=1)
-    return Candidates(
-        start.trial, fit.arrival[by_strength], fit.departure[by_strength], fit.gain[by_strength], fit.cost
-    )
+    return Candidates(start.trial, fit.arrival, fit.departure, fit.gain, fit.cost).strongest_first()
 
 
 def _shortlist(white: UserReadings, fits: Candidates) -> Candidates:

@@ -10,7 +10,7 @@ from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.candidates import Candidates, is_outside, residual_variance
 from phaser_testbed.estimation.estimates import Direction, Estimates
 from phaser_testbed.estimation.posterior import Modes
-from phaser_testbed.estimation.probabilities import DOUBT, OUT_OF_VIEW
+from phaser_testbed.estimation.probabilities import DOUBT, OUT_OF_VIEW, PRIORS, Prior
 from phaser_testbed.estimation.sizes import EchoShape, echo_shapes
 
 DEVIATIONS_IN_95 = 2.0  # within 3 % for a Gaussian, and for Student's t down to 4 degrees of freedom
@@ -58,13 +58,14 @@ class _End:
     variances: Array
 
 
-def _direction(end: _End, mixture: Mixture, in_lobe: Array, modes: Modes) -> Direction:
+def _direction(end: _End, prior: Prior, mixture: Mixture, in_lobe: Array, modes: Modes) -> Direction:
     """`in_lobe` is each mode's probability, given that the likeliest lobe is right."""
     aperture, sines, tilt = end.aperture, end.sines, end.echoes.tilt_variance
     best, trial = mixture.best, mixture.trial
-    # Element errors that the calibration admits to may all be tilt, which leaves no trace in the readings.
-    stated = aperture.error**2
-    variances = np.maximum(end.variances, stated * tilt)
+    # What leaves no trace in the readings: the tilt of stated element errors, of echoes in the beam, and grazing ones.
+    unseen = np.maximum(aperture.error**2, prior.hidden * aperture.beamwidth**2 * modes.misfit[:, None])
+    least = np.maximum(tilt * unseen, (prior.grazing * sines) ** 2)
+    variances = np.maximum(end.variances, least)
     sine, variance = sines[best], variances[best]
     if len(trial) > len(best):
         offset = aperture.difference(sines[:, 0], sine[trial, 0])
@@ -78,7 +79,7 @@ def _direction(end: _End, mixture: Mixture, in_lobe: Array, modes: Modes) -> Dir
         centre, reach = aperture.fold(sines[rival, 0]), DEVIATIONS_IN_95 * np.sqrt(variances[rival, 0])
         np.minimum.at(low, trial[rival], centre - reach)
         np.maximum.at(high, trial[rival], centre + reach)
-    return Direction(sine, std, low, high, np.sqrt(tilt * np.maximum(modes.least_shared[best], stated)))
+    return Direction(sine, std, low, high, np.sqrt(np.maximum(tilt * modes.least_shared[best], least[best, 0])))
 
 
 def _spills_over(aperture: Aperture, direction: Direction) -> Array:
@@ -102,7 +103,7 @@ def summarise(white: UserReadings, candidates: Candidates, modes: Modes, mixture
             near = near * (distance < end.aperture.beamwidth / 2)
     lobe_probability = mixture.sum(near)
     in_lobe = near / lobe_probability[trial]
-    directions = [_direction(end, mixture, in_lobe, modes) for end in ends]
+    directions = [_direction(end, PRIORS[white.rx.assume], mixture, in_lobe, modes) for end in ends]
 
     gain = modes.gain[best]
     power = np.abs(gain) ** 2

@@ -194,14 +194,14 @@ def _first_guess(white: UserReadings, at: Candidates, model: _Expansion, power: 
 
 
 def _explore(white: UserReadings, at: Candidates, fitted: Array | None, field: Array | None, passes: int) -> Modes:
-    """`fitted` is what the last pass predicted, errors included."""
+    """`fitted` is what the last pass predicted, errors included. `field` is the power at an element."""
     count, paths = at.gain.shape
     model = _expand(white, at)
     if fitted is None and white.coherence != "full":  # a peak of the grid comes with no gain
         factor = np.abs(np.vecdot(model.readings, white.r)).sum(axis=1) / (energy_of(model.readings) + 1e-200)
         model, at = model.times(factor), replace(at, gain=at.gain * factor[:, None])
     power = np.abs(at.gain[:, 0]) ** 2 * white.sent_power + 1e-30
-    if field is None:
+    if field is None:  # one for each trial, from its best fit, so that no candidate gains by being faint
         field = (power + residual_variance(white, at))[np.searchsorted(at.trial, at.trial)]
     least_white = LEAST_EXCESS * field + (0 if white.noise is None else white.noise)
     if fitted is None:
@@ -209,7 +209,7 @@ def _explore(white: UserReadings, at: Candidates, fitted: Array | None, field: A
     r = white.r if white.coherence == "full" else white.r * np.sign(np.vecdot(white.r, fitted) + 1e-200)[..., None]
     columns = _columns(white, model, r)
     linear = _linear_models(white, at, columns, fitted, power, field)
-    found = solve(linear, echo_shapes(white.ends), white.noise is not None)
+    found = solve(linear, white)
     move, variance = _move(white, at, found.step), found.variance * _SINE_RANGE**2
     modes = Modes(
         move.to.arrival,
@@ -235,7 +235,8 @@ def _explore(white: UserReadings, at: Candidates, fitted: Array | None, field: A
         np.maximum.at(best, at.trial, modes.log_evidence)
         again &= modes.log_evidence > best[at.trial] + np.log(NEGLIGIBLE)
         if again.any():
-            modes[again] = _explore(white.take(again), move.to[again], refitted[again], field[again], passes - 1)
+            moved = move.to[again].strongest_first()
+            modes[again] = _explore(white.take(again), moved, refitted[again], field[again], passes - 1)
     return modes
 
 

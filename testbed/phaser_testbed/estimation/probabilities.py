@@ -1,5 +1,9 @@
 """The stated probabilities from which the estimator's thresholds follow. docs/estimator.md gives the equations."""
 
+from typing import NamedTuple
+
+from phaser_testbed.core.aperture import Assumption
+
 FALSE_ALARM = 1e-3
 """The chance that noise alone is given an angle, and that a plain source is taken for noise."""
 
@@ -14,3 +18,26 @@ NEGLIGIBLE = 1e-4
 
 WRONG_AIM = 1e-3
 """`adaptive` aims once any other lobe is less probable than this. A 30 degree miss so often adds 1 degree RMS."""
+
+MISFIT_BANDS_DB = (-34, -24, -16, -8, 0, 10, 30)
+"""The first edge is 0.8 degrees and 0.12 dB at each element: no calibration is better."""
+
+
+class Prior(NamedTuple):
+    """What is expected of the misfit, before any reading."""
+
+    spread: tuple[float, ...]
+    """The odds that it is spread over all directions, with its size in each of the bands."""
+    clustered: tuple[float, ...]
+    """The same, for one that is clustered round the path."""
+    grazing: float = 0.0
+    """The least deviation of a sine, over that sine. An echo 6 degrees under the path is seen at 0.995 of it."""
+    hidden: float = 0.0
+    """The tilt is at least that of a misfit this many times the one that shows, for each beamwidth squared."""
+
+
+PRIORS: dict[Assumption, Prior] = {
+    "chamber": Prior((93, 3, 2, 1, 0.4, 0.1), (0, 0.2, 0.1, 0.1, 0.1, 0.01)),
+    "room": Prior((50, 5, 6, 4, 0.7, 0.1), (0, 16, 13, 4.5, 0.6, 0.1), grazing=0.005),
+    "unknown": Prior((40, 5, 8, 10, 1.2, 0.1), (0, 14, 11, 9, 1.3, 0.1), grazing=0.005, hidden=7),
+}

@@ -1,13 +1,11 @@
 """The errors of unknown size: the shape of the misfit that all slots share, and the posterior of a linear model.
 
 Element errors and the echoes of walls are spread evenly over all directions. The echoes of floor, ceiling and table
-keep the source's azimuth, so a line of elements sees them at sine x cos(elevation): close to the path, where they tilt
-it and leave little other trace. Indoor echoes cluster with a Laplacian spread in angle (Spencer and others, IEEE JSAC
-18(3), 2000). With a share c of the misfit in a cluster of spread b, elements k apart have the correlation
+keep the source's azimuth, so a line of elements sees them close to the path, where they tilt it and leave little other
+trace. Indoor echoes cluster with a Laplacian spread in angle (Spencer and others, IEEE JSAC 18(3), 2000). With a share
+c of the misfit in a cluster of spread b, elements k apart have the correlation
 
     C(k) = (1 - c) [k = 0] + c / (1 + (2 pi d k b)^2),    with d in wavelengths.
-
-The share is small or large with equal prior odds, and the readings decide.
 
 The model is y = J d + B e + U l + n, in real coordinates, and in units of the path's amplitude at one element.
 
@@ -23,31 +21,32 @@ is restricted maximum likelihood. The ratios, and then `white`, are summed out o
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from phaser_drivers.ndarray import Array
-from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.core.aperture import Aperture, Assumption
+from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.estimates import Batch
 from phaser_testbed.estimation.least_squares import diagonal_of
-from phaser_testbed.estimation.probabilities import DOUBT
+from phaser_testbed.estimation.probabilities import DOUBT, MISFIT_BANDS_DB, PRIORS
 
-_CLUSTER_SHARES = np.array([0.1, 0.9])
-_CLUSTER_SPREAD = 0.15  # in sines: the shift of a floor's echo at 40 degrees of elevation and of azimuth
+_CLUSTER_SHARES = np.array([0, 0.9])  # a spread misfit, and a clustered one
+_CLUSTER_SPREAD = 0.58  # beamwidths. On a Phaser, the shift of a floor's echo at 40 degrees of elevation and of azimuth
 _MOST_RIPPLES = 16  # at both ends together; the work grows as its cube
 _SLOW_RIPPLES = 8  # at each end of a larger link
 
-# Each size has a prior that is flat in decibels from its least value up to a knee, and beyond falls tenfold in 10 dB.
+# The prior of the excess is flat in decibels from its least value up to a knee, and beyond falls tenfold in 10 dB.
 LEAST_EXCESS = 1e-4  # -40 dB
-_LEAST_SHARED = 4e-4  # -34 dB, or 0.8 degrees and 0.12 dB at each element: no calibration is better
-_ECHO_KNEE = 0.25  # -6 dB: one bounce off a wall
 SHIFTER_KNEE = 3e-3  # -25 dB: the ADAR1000's 2 degrees and 0.2 dB from state to state, with a margin
 _NOISE_KNEE = 1e3  # for noise that was not measured
 _USUAL_SCATTER = 0.053  # 2 dB RMS; the prior of a source's scatter falls exponentially on this scale
 
 _RATIO_STEPS = 12  # of shared / white
+_LEAST_SHARED = 10 ** (MISFIT_BANDS_DB[0] / 10)
+_SHAPES_APART = 1000  # in log(shared): one table then serves both shapes, end to end
 _LARGEST_SHARED = 50  # times what least squares leaves
 _WHITE_EDGES = np.array([-3.5, -2, -1.2, -0.4, 0.4, 1.2, 2, 3.2, 5, 8])  # in deviations from the best log(white)
 _SCATTERS = np.array([0, 8, 120])  # the variance that the level adds to a capture, over all its other variance
@@ -83,13 +82,13 @@ def chance_of_outshining(elements: int, visible_misfit: Array) -> Array:
 
 def echo_shapes(ends: tuple[Aperture, ...]) -> tuple[EchoShape, ...]:
     whole = sum(end.elements for end in ends) <= _MOST_RIPPLES
-    return tuple(_echo_shape(tuple(end.lags.tolist()), end.elements if whole else _SLOW_RIPPLES) for end in ends)
+    return tuple(_echo_shape(end.outline, end.elements if whole else _SLOW_RIPPLES) for end in ends)
 
 
 @lru_cache(maxsize=16)
-def _echo_shape(lags: tuple[float, ...], ripples: int) -> EchoShape:
-    slope = np.array(lags)  # of each element's phase, by the sine
-    clustered, vectors = np.linalg.eigh(1 / (1 + ((slope[:, None] - slope) * _CLUSTER_SPREAD) ** 2))
+def _echo_shape(aperture: Aperture, ripples: int) -> EchoShape:
+    slope, spread = aperture.lags, _CLUSTER_SPREAD * aperture.beamwidth
+    clustered, vectors = np.linalg.eigh(1 / (1 + ((slope[:, None] - slope) * spread) ** 2))
     powers = 1 + _CLUSTER_SHARES[:, None] * (clustered - 1)
     information = 2 * np.sum((slope @ vectors) ** 2 / powers.mean(axis=0))  # 2 s^T C^-1 s
     visible = 1 - powers @ vectors.mean(axis=0) ** 2
@@ -135,6 +134,7 @@ class Solution(Batch):
 class _Nodes:
     """Every combination of a scatter, a shape of the echoes and a step of shared / white. Arrays lead with nodes."""
 
+    shape: Array
     step: Array
     scatter: Array
     precision: Array
@@ -149,8 +149,8 @@ class _Nodes:
 def _nodes(shapes: tuple[EchoShape, ...], scatters: int) -> _Nodes:
     powers = np.tile(np.hstack([shape.powers for shape in shapes]), 2)  # real parts, then imaginary
     scatter, shape, step = np.indices((scatters, len(powers), _RATIO_STEPS)).reshape(3, -1)
-    log_prior = np.log(_SCATTER_PRIOR[scatter] / len(powers)) - np.log(powers[shape]).sum(axis=1) / 2
-    return _Nodes(step + 0.5, _SCATTERS[scatter], 1 / powers[shape], shapes[0].visible[shape], log_prior)
+    log_prior = np.log(_SCATTER_PRIOR[scatter]) - np.log(powers[shape]).sum(axis=1) / 2
+    return _Nodes(shape, step + 0.5, _SCATTERS[scatter], 1 / powers[shape], shapes[0].visible[shape], log_prior)
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class _Ratios:
     shared: Array
     """shared / white"""
     cell: Array
-    """(models, 1): the factor from a node's `shared` to the edge of its cell."""
+    """(models, 1): the distance in log(shared) from a node to the edge of its cell."""
     scatter: Array
     """scatter / white"""
     factor: Array
@@ -194,16 +194,19 @@ def _factorise(models: LinearModels, nodes: _Nodes) -> _Ratios:
     diagonal[..., errors:-1] += np.pi * np.maximum(variance / total_over_white, least_white)[..., None]
     factor = np.linalg.cholesky(gram)
     log_weight -= np.log(diagonal_of(factor)[..., :-1]).sum(axis=2)
-    return _Ratios(shared, np.sqrt(step), scatter, factor, log_weight)
+    return _Ratios(shared, np.log(step) / 2, scatter, factor, log_weight)
 
 
-def _prior_above(size: Array, least: float, knee: float) -> Array:
-    """Return the prior probability of a larger size. The density of log(size) is 1 / (1 + size / knee)."""
-    return np.log1p(knee / np.maximum(size, least)) / np.log1p(knee / least)
+@cache
+def _prior_below(assume: Assumption) -> tuple[Array, Array]:
+    """Return values of log(shared), and the prior probability below each. One shape follows the other."""
+    odds = np.array([(0, *PRIORS[assume].spread), (0, *PRIORS[assume].clustered)])
+    edges = np.log(10) / 10 * np.array(MISFIT_BANDS_DB) + [[0], [_SHAPES_APART]]
+    return edges.ravel(), np.cumsum(odds) / odds.sum()
 
 
-def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: bool, scatters: int) -> Solution:
-    nodes = _nodes(shapes, scatters)
+def _solve(models: LinearModels, white: UserReadings, scatters: int) -> Solution:
+    nodes, noise_known = _nodes(echo_shapes(white.ends), scatters), white.noise is not None
     errors, ratios = nodes.precision.shape[1], _factorise(models, nodes)
     count, _, columns, _ = ratios.factor.shape
     cost = ratios.factor[:, :, -1, -1:] ** 2
@@ -215,15 +218,15 @@ def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: boo
     edges = best_white * np.exp(np.sqrt(2 / np.maximum(freedom, 0.5)) * _WHITE_EDGES)
     edges = np.maximum(edges - noise, LEAST_EXCESS * field)
     excess = np.sqrt(edges[..., 1:] * edges[..., :-1])
-    white = noise + excess
-    shared, cell = ratios.shared[..., None] * white, ratios.cell[..., None]
-    above = _prior_above(edges, LEAST_EXCESS, SHIFTER_KNEE if noise_known else _NOISE_KNEE)
-    prior = above[..., :-1] - above[..., 1:]
-    prior *= _prior_above(shared / cell, _LEAST_SHARED, _ECHO_KNEE) - _prior_above(
-        shared * cell, _LEAST_SHARED, _ECHO_KNEE
-    )
-    log_weight = np.log(prior + 1e-300) - freedom / 2 * np.log(np.pi * white) - cost / white
-    log_weight += ratios.log_weight[..., None] - ratios.scatter[..., None] / _USUAL_SCATTER * white
+    variance = noise + excess
+    shared = ratios.shared[..., None] * variance
+    knee, log_shared = SHIFTER_KNEE if noise_known else _NOISE_KNEE, np.log(shared)
+    above = np.log1p(knee * field / edges) / np.log1p(knee / LEAST_EXCESS)
+    place, cell = log_shared + _SHAPES_APART * nodes.shape[:, None], ratios.cell[..., None]
+    low, high = (np.interp(edge, *_prior_below(white.rx.assume)) for edge in (place - cell, place + cell))
+    prior = np.abs((above[..., :-1] - above[..., 1:]) * (high - low))  # rounding can leave it just under 0
+    log_weight = np.log(prior + 1e-300) - freedom / 2 * np.log(np.pi * variance) - cost / variance
+    log_weight += ratios.log_weight[..., None] - ratios.scatter[..., None] / _USUAL_SCATTER * variance
     top = log_weight.max(axis=(1, 2), keepdims=True)
     weight = np.exp(log_weight - top)
     total = weight.sum(axis=(1, 2), keepdims=True)
@@ -234,7 +237,7 @@ def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: boo
     inverse = np.linalg.inv(ratios.factor[..., errors:-1, errors:-1])
     steps = (ratios.factor[..., -1:, errors:-1] @ inverse)[:, :, 0]
     step = by_node @ steps
-    within = np.vecdot(weight, white / 2)[:, None] @ np.square(inverse).sum(axis=2)
+    within = np.vecdot(weight, variance / 2)[:, None] @ np.square(inverse).sum(axis=2)
     between = by_node @ np.square(steps - step)
     best = ratios.factor[np.arange(count), by_node[:, 0].argmax(axis=1)]
     likeliest = np.linalg.solve(best[:, :-1, :-1].swapaxes(1, 2), best[:, -1, :-1, None])
@@ -242,9 +245,8 @@ def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: boo
     def mean(values: Array) -> Array:
         return np.vecdot(weight.reshape(count, -1), values.reshape(count, -1))
 
-    visible, log_shared = shared * nodes.visible[:, None], np.log(shared)
-    misfit, elements = visible + excess, shapes[0].ripples.shape[1]
-    typical = mean(log_shared)
+    visible, typical = shared * nodes.visible[:, None], mean(log_shared)
+    misfit = visible + excess
     return Solution(
         log_evidence=(top + np.log(total))[:, 0, 0],
         step=step[:, 0],
@@ -252,7 +254,7 @@ def _solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: boo
         likeliest=likeliest[..., 0],
         misfit=np.exp(mean(np.log(misfit))),
         least_shared=np.exp(typical + ndtri(DOUBT) * np.sqrt(np.abs(mean(log_shared**2) - typical**2))),
-        outshone=mean(chance_of_outshining(elements, misfit if noise_known else visible)),
+        outshone=mean(chance_of_outshining(white.rx.elements, misfit if noise_known else visible)),
     )
 
 
@@ -272,13 +274,13 @@ def _level_may_vary(models: LinearModels, parameters: int) -> Array:
     return hinted
 
 
-def solve(models: LinearModels, shapes: tuple[EchoShape, ...], noise_known: bool) -> Solution:
+def solve(models: LinearModels, white: UserReadings) -> Solution:
     """Return the posterior of each model. B has two columns for each ripple of each shape, the receiver's first."""
-    errors = 2 * sum(len(shape.ripples) for shape in shapes)
+    errors = 2 * sum(len(shape.ripples) for shape in echo_shapes(white.ends))
     varying = _level_may_vary(models, models.gram.shape[1] - 1 - errors)
     if varying.all():
-        return _solve(models, shapes, noise_known, len(_SCATTERS))
-    solution = _solve(models, shapes, noise_known, 1)
+        return _solve(models, white, len(_SCATTERS))
+    solution = _solve(models, white, 1)
     if varying.any():
-        solution[varying] = _solve(models[varying], shapes, noise_known, len(_SCATTERS))
+        solution[varying] = _solve(models[varying], white, len(_SCATTERS))
     return solution

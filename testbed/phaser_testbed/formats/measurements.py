@@ -19,7 +19,7 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_drivers.settings import AngleSpan, Settings
 from phaser_testbed.config.experiment import Experiment
-from phaser_testbed.core.aperture import POINT, Aperture, MeasuredResponse, degrees, span_of
+from phaser_testbed.core.aperture import POINT, Aperture, Assumption, MeasuredResponse, degrees, span_of
 from phaser_testbed.core.bench import Coherence, weakest
 from phaser_testbed.core.fix import UserEstimate
 from phaser_testbed.core.readings import UserReadings, as_far_as_seen
@@ -58,6 +58,7 @@ class About(Settings):
     departure_pointing_std_deg: Pointing = 0
     rx_element_error: Error = 0
     tx_element_error: Error = 0
+    assume: Assumption | None = None
     max_paths: Annotated[int, Field(ge=1, le=8)] = Experiment.model_fields["max_paths"].default
     path_false_alarm: Annotated[float, Field(ge=1e-9, le=0.5)] = Experiment.model_fields["path_false_alarm"].default
 
@@ -225,6 +226,7 @@ def arrays_of(fixes: Sequence[Measurements]) -> dict[str, Array]:
         "field_of_view_deg": _stacked([_view_deg(each._rx) for each in fixes]),
         "pointing_std_deg": _stacked([math.degrees(each._rx.pointing_std) for each in fixes]),
         "rx_element_error": rx.error,
+        "assume": rx.assume,
         "max_paths": first._asked.max_paths,
         "path_false_alarm": first._asked.path_false_alarm,
     }
@@ -367,7 +369,11 @@ def _check_rows(source: Source, about: About, w: Array, r: Array) -> None:
 
 def _apertures(about: About, w: Array, f: Array, response: MeasuredResponse | None) -> tuple[Aperture, Aperture]:
     span, pointing_std = span_of(about.field_of_view_deg), math.radians(about.pointing_std_deg)
-    rx = Aperture(w.shape[2], about.rx_spacing_wavelengths, span, about.rx_element_error, response, pointing_std)
+    states_a_calibration = response is not None or "rx_element_error" in about.model_fields_set
+    assume = about.assume or ("room" if states_a_calibration else "unknown")
+    rx = Aperture(
+        w.shape[2], about.rx_spacing_wavelengths, span, about.rx_element_error, response, pointing_std, assume
+    )
     span, pointing_std = span_of(about.departure_field_of_view_deg), math.radians(about.departure_pointing_std_deg)
     tx = Aperture(f.shape[1], about.tx_spacing_wavelengths, span, about.tx_element_error, None, pointing_std)
     return rx, tx if tx.elements > 1 else POINT

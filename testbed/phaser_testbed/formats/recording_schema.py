@@ -4,6 +4,7 @@ The field names here are the file's keys, and never change. The classes in memor
 """
 
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Flush, ReceiverInfo, Truth, Tuning
 from phaser_drivers.settings import MAX_BANDWIDTH_HZ
 from phaser_testbed.config.experiment import Experiment
+from phaser_testbed.core.aperture import Assumption
 from phaser_testbed.core.bench import ArrayModel, BenchModel, Coherence
 from phaser_testbed.core.readings import ChannelStep, Conclusion, RawFix
 from phaser_testbed.core.slots import Slots
@@ -98,6 +100,7 @@ class _ArrayModel(_Stored):
     phase_deg: tuple[float, ...]
     table: _Response | None = Field(validation_alias=AliasChoices("table", "measured"), serialization_alias="measured")
     pointing_std: float = 0.0
+    assume: Assumption | None = None
 
 
 class _Rig(_Stored):
@@ -285,14 +288,14 @@ class StoredFix(_Stored):
             raise ValueError("its batches or tones do not fit its slots")
         cells = None if self.cells is None else np.array(self.cells, float).reshape(1, users, 2, 2)
         return RawFix(
-            bench=replace(bench, coherences=self.coherences),
+            bench=bench if bench.coherences == self.coherences else replace(bench, coherences=self.coherences),
             slots=slots,
             conclusion=Conclusion(cells, self.locked),
-            batches=tuple(np.split(captures, np.cumsum(self.batches)[:-1])),
+            batches=tuple(captures[start:stop] for start, stop in pairwise(accumulate(self.batches, initial=0))),
             tones_hz=self.tones_hz,
-            truths=tuple(Truth(**dict(truth)) for truth in self.truths),
+            truths=tuple(Truth(truth.aoa_deg, truth.aod_deg) for truth in self.truths),
             neighbours_hz=self.neighbours_hz,
             center_hz=self.center_hz,
             retakes=self.retakes,
-            step=ChannelStep(**dict(self.channel_step)),
+            step=ChannelStep(**vars(self.channel_step)),
         )

@@ -127,6 +127,7 @@ def stated_model(
         array = replace(info.array.at(frequency_hz), field_of_view_deg=view or info.array.field_of_view_deg)
         models.append(_array_model(array, info.model_error, calibration, calibration_path(entry)))
     rx, *users = models
+    rx = replace(rx, assume=bench.assume or ("chamber" if bench.scene.channel == "paper" else None))
     if calibrated and bench.receiver is not None and bench.receiver.response is not None:
         rx = _with_response(rx, bench.receiver.response)
     coherences = _coherences(bench, transmitters)

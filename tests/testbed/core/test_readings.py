@@ -49,6 +49,6 @@ def test_a_kept_fix_does_not_keep_its_samples(frequencies_hz):
 def test_a_fix_is_plain_numbers_and_its_copies_keep_the_readings():
     with Session() as session:
         fix = session.measure()
-    assert list(dataclasses.asdict(fix)) == ["captures", "users", "bench", "simulated", "emulated"]
+    assert list(dataclasses.asdict(fix)) == ["captures", "users", "bench", "simulated", "emulated", "assumed"]
     for other in (copy.deepcopy(fix), pickle.loads(pickle.dumps(fix)), dataclasses.replace(fix, bench="other")):
         assert other == fix and np.array_equal(other.readings().R, fix.readings().R)

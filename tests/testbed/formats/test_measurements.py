@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from phaser_testbed import estimate
 from phaser_testbed.run.inputs import bench_from, experiment_from
 from phaser_testbed.run.run import Run
 from support import gaussian, steering
@@ -129,7 +130,7 @@ def test_a_file_of_a_runs_readings_gives_the_runs_result(testbed):
     keys = {"W": pilots.w.reshape(8, 8), "R": pilots.r.reshape(8, 1), "noise": pilots.noise, "rf_chains": 2}
     keys |= {"coherence": "slot", "rx_spacing_wavelengths": pilots.rx.spacing, "field_of_view_deg": [-60, 60]}
     keys["pointing_std_deg"] = np.degrees(pilots.rx.pointing_std)
-    (line,) = testbed("estimate", write("m.npz", keys | {"truth_deg": -33}), "--json").lines
+    (line,) = testbed("estimate", write("m.npz", keys | {"truth_deg": -33, "assume": "room"}), "--json").lines
     assert line == solved.fix.as_dict() | {"bench": None, "simulated": None, "emulated": None}
 
 
@@ -186,3 +187,22 @@ def test_real_over_the_air_data(testbed, data):
     result = testbed("estimate", data / "mmrapid/measurements.npz", "--json")
     found = np.array([fix["users"][0]["aoa_deg"] for fix in result.lines], float)
     assert np.mean(np.abs(found - np.loadtxt(data / "mmrapid/truth.csv", skiprows=1)) <= 2) >= 0.96
+
+
+@pytest.mark.parametrize(
+    ("keys", "assumed"), [({}, "unknown"), ({"rx_element_error": 0.05}, "room"), ({"assume": "Chamber"}, "chamber")]
+)
+def test_a_file_says_what_its_error_bar_assumes(testbed, keys, assumed):
+    file = write("m.npz", {"W": np.eye(4), "R": steering(4, 20), "noise": 1e-3, **keys})
+    assert testbed("estimate", file, "--json").lines[0]["assumed"] == assumed
+    assert f"(assume: {assumed})" in testbed("estimate", file).err
+
+
+def test_snapshots_of_many_trials_give_what_each_gives_alone():
+    rng = np.random.default_rng(0)
+    x = np.array([np.outer(steering(6, angle), gaussian(rng, 50)) for angle in (-40, 5, 30)]) * [[[1]], [[0]], [[3]]]
+    x += 0.2 * gaussian(rng, 3, 6, 50)
+    together = [fix.users[0] for fix in estimate(write("all.npz", {"X": x}))]
+    alone = [next(estimate(write("one.npz", {"X": each}))).users[0] for each in x]
+    assert together == alone and together[1].flags == ("no_signal",)
+    assert [together[0].aoa_deg, together[2].aoa_deg] == pytest.approx([-40, 30], abs=0.5)

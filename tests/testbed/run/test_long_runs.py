@@ -114,3 +114,21 @@ def test_a_check_with_nothing_measured_fails():
                 session.check()
             session.measure()
             session.check()
+
+
+def test_a_replay_in_batches_gives_each_fix_as_the_run_did():
+    bench = {"scene": {"snr_db": 12, "sources": [{"aoa_deg": "random", "wander_hz": 2e3}]}}
+    with Session(bench=bench, out="r") as session:
+        fixes = [session.measure() for _ in range(150)]
+    assert list(estimate("r")) == fixes
+
+
+def test_a_bench_says_what_its_error_bar_assumes():
+    benches = {"room": {}, "chamber": {"assume": "chamber"}, "unknown": {"assume": "unknown"}}
+    deviations = {}
+    for assumed, bench in benches.items():
+        with Session(bench=bench, out=assumed) as session:
+            fix = session.measure()
+        assert fix.assumed == next(estimate(assumed)).assumed == assumed
+        deviations[assumed] = fix.users[0].aoa_std_deg
+    assert deviations["chamber"] < deviations["room"] < deviations["unknown"]
