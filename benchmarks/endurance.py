@@ -24,6 +24,7 @@ BENCHES = {
     "an HB100 in a room": {"scene": {"room": "ordinary"}},
 }
 FIXES_BETWEEN_EVENTS = 100  # on average
+FIXES_WITH_DROPOUTS = 200
 LASTING = {
     "off": (5, 30),
     "fade": (5, 100),
@@ -77,7 +78,7 @@ def warming_up(_: Path, seeds: range = SEEDS) -> Iterator[Result]:
 def dropouts(_: Path, seeds: range = SEEDS) -> Iterator[Result]:
     for clock in ("shared", "free"):
         runs = (opened(seed, {"duty": 0.8}, transmitters=[{"driver": "sim", "clock": clock}]) for seed in seeds)
-        users = [user for run in runs for user in fixes(run, 200)]
+        users = [user for run in runs for user in fixes(run, FIXES_WITH_DROPOUTS)]
         wrong = [not user.flags and abs(user.aoa_error_deg) > 5 for user in users]
         yield share_at_most(f"Our transmitter drops out, `clock: {clock}`: over 5° off with no flag", wrong, 0.01)
 

@@ -1,5 +1,6 @@
 """What a real Pi and Pluto may do that the usual emulator does not."""
 
+import errno
 import re
 import subprocess
 import sys
@@ -159,3 +160,18 @@ def test_every_result_from_the_emulator_says_so(emulate, testbed, here):
     assert all(each.emulated for each in found) and "the emulator" in figures(found[1])["beam"].get_supxlabel()
     with Session() as session:
         assert session.measure().emulated is False
+
+
+def test_a_buffer_that_is_still_closing_is_waited_for(emulate, monkeypatch):
+    emulator, refusals = emulate(), []
+    adc, really_open = emulator.pluto.adc, emulator.pluto.adc.open
+
+    def open_at_the_second_try(*arguments):
+        refusals.append(len(refusals) % 2 == 0)
+        if refusals[-1]:
+            raise OSError(errno.EBUSY, "")
+        really_open(*arguments)
+
+    monkeypatch.setattr(adc, "open", open_at_the_second_try)
+    (user,) = measure(bench=bench_of(emulator))
+    assert user.aoa_deg == pytest.approx(20, abs=1) and len(refusals) > 4

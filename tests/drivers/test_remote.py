@@ -33,6 +33,7 @@ def test_the_papers_system_gives_the_same_estimates_remotely(node, experiment):
     bench = PAPER | {"scene": {"seed": 5}}
     remote = node(bench).remote
     far = {"receiver": remote, "transmitters": [remote | {"transmitter": user} for user in (1, 2, 3, 4)]}
+    far["assume"] = "chamber"  # as the paper's channel does for the near one
     with Session(experiment, bench=bench) as near, Session(experiment, bench=far) as distant:
         for _ in range(2):
             fix = near.measure()

@@ -53,6 +53,23 @@ class _Nameplate:
         self._lock.release()
 
 
+def _is_busy(error: OSError) -> bool:
+    return abs(error.errno or 0) == errno.EBUSY
+
+
+def once_free(open_a_buffer: Callable[[], Any]) -> Any:
+    """A buffer that has just been closed stays busy for a moment, above all behind a relay."""
+    end, pause_s = time.monotonic() + _PATIENCE_S, 0.002
+    while True:
+        try:
+            return open_a_buffer()
+        except OSError as error:
+            if not _is_busy(error) or time.monotonic() > end:
+                raise
+        time.sleep(pause_s)
+        pause_s = min(2 * pause_s, _PATIENCE_S / 6)
+
+
 class Claim:
     """Making one writes no setting, and raises `BenchBusy` if any program has a buffer of the Pluto open."""
 
@@ -70,18 +87,12 @@ class Claim:
         for channel in device.channels:
             if channel.scan_element:
                 channel.enabled = channel.output == output  # a transmitter that is left out stays on its tone generator
-        end = time.monotonic() + _PATIENCE_S
-        while True:
-            try:
-                return self.link.iio.Buffer(device, _SAMPLES, True)
-            except OSError as error:
-                if abs(error.errno or 0) != errno.EBUSY:
-                    raise
-            if time.monotonic() > end:
-                raise BenchBusy(
-                    f"{self.link.name} is in use by {self._nameplate.read()}. Stop that, or wait for it to finish."
-                )
-            time.sleep(_PATIENCE_S / 6)
+        try:
+            return once_free(lambda: self.link.iio.Buffer(device, _SAMPLES, True))
+        except OSError as error:
+            if not _is_busy(error):
+                raise
+        raise BenchBusy(f"{self.link.name} is in use by {self._nameplate.read()}. Stop that, or wait for it to finish.")
 
     def hold(self) -> None:
         if self._buffer is None:

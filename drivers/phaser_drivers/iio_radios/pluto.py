@@ -9,7 +9,7 @@ import numpy as np
 
 from phaser_drivers.errors import HardwareError
 from phaser_drivers.iio_radios import tdd
-from phaser_drivers.iio_radios.claim import Claim
+from phaser_drivers.iio_radios.claim import Claim, once_free
 from phaser_drivers.iio_radios.link import Link
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import SAMPLE_RATE_HZ, Flush
@@ -120,8 +120,8 @@ class Pluto:
             if flush == "rebuild":
                 self.sdr.rx_destroy_buffer()
             for _ in range(int(flush[-1]) if flush.startswith("discard") else 0):
-                self.sdr.rx()
-            samples = np.array(self.sdr.rx(), np.complex64)
+                once_free(self.sdr.rx)
+            samples = np.array(once_free(self.sdr.rx), np.complex64)
         if samples.shape != (2, self.sdr.rx_buffer_size):
             raise HardwareError(
                 f"{self.link.name} returned {samples.shape[-1]} samples, not {self.sdr.rx_buffer_size}. "
@@ -136,7 +136,7 @@ class Pluto:
             self.sdr.tx_enabled_channels = [self._tx_channel]
             self.sdr.tx_cyclic_buffer = True
             self._claim.lend()
-            self.sdr.tx(waveform * (_DAC_PEAK / np.abs(waveform).max()))
+            once_free(partial(self.sdr.tx, waveform * (_DAC_PEAK / np.abs(waveform).max())))
             # The attenuator moves in quarter decibels; rounding down keeps the cap.
             self._set_output(self._outputs[self._tx_channel], np.floor(gain_db * 4) / 4)
         self.sending = True

@@ -162,7 +162,7 @@ def _path(found: Estimates, trial: int, index: int) -> PathEstimate:
     ratio = complex(found.gain[trial, index] / found.gain[trial, 0])
     gain_db, phase_deg = 20 * math.log10(abs(ratio)), math.degrees(cmath.phase(ratio))
     aod_deg, aod_std = (None, None) if math.isnan(departure) else _angle(departure, departure_std)
-    return PathEstimate(aoa, aoa_std, aod_deg, aod_std, round(gain_db, 2), round(phase_deg, 2))
+    return PathEstimate(aoa, aoa_std, aod_deg, aod_std, round(gain_db, 2) + 0.0, round(phase_deg, 2) + 0.0)
 
 
 def _interval(end: Direction, trial: int) -> tuple[float, float] | tuple[None, None]:

@@ -38,6 +38,6 @@ class Prior(NamedTuple):
 
 PRIORS: dict[Assumption, Prior] = {
     "chamber": Prior((93, 3, 2, 1, 0.4, 0.1), (0, 0.2, 0.1, 0.1, 0.1, 0.01)),
-    "room": Prior((50, 5, 6, 4, 0.7, 0.1), (0, 16, 13, 4.5, 0.6, 0.1), grazing=0.005),
-    "unknown": Prior((40, 5, 8, 10, 1.2, 0.1), (0, 14, 11, 9, 1.3, 0.1), grazing=0.005, hidden=7),
+    "room": Prior((42, 8, 9, 5.5, 0.7, 0.1), (0, 16, 13, 4.5, 0.6, 0.1), grazing=0.005),
+    "unknown": Prior((30, 8, 12, 13, 1.2, 0.1), (0, 14, 11, 9, 1.3, 0.1), grazing=0.005, hidden=7),
 }

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 
 from phaser_testbed.core.aperture import Aperture, span_of
 from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.estimation.probabilities import MISFIT_BANDS_DB, PRIORS
 from phaser_testbed.estimation.registry import estimate
 from phaser_testbed.estimation.sizes import echo_shapes
 from support import gaussian, steering
@@ -91,10 +92,12 @@ def test_the_posterior_against_a_plain_sum_over_every_unknown():
     field = field * np.sign(np.vdot(field, centred[50]))
     residuals = field * centred.conj()[:, None] / gains[:, None] - 1
     density = 0
-    for share, shared, excess in ((c, s, e) for c in (0.1, 0.9) for s in sizes for e in np.geomspace(1.4e-4, 0.05, 9)):
-        covariance = shared * ((1 - share) * np.eye(4) + share / (1 + (0.15 * np.pi * lags) ** 2))
+    for share, shared, excess in ((c, s, e) for c in (0, 0.9) for s in sizes for e in np.geomspace(1.4e-4, 0.05, 9)):
+        covariance = shared * ((1 - share) * np.eye(4) + share / (1 + (0.58 / 2 * np.pi * lags) ** 2))
         normal = multivariate_normal(cov=(covariance + (noise + excess) * np.eye(4)) / 2)
-        prior = 1 / (1 + shared / 0.25) / (1 + excess / 3e-3)
+        band = np.searchsorted(MISFIT_BANDS_DB, 10 * np.log10(shared)) - 1
+        odds = PRIORS["room"].clustered if share else PRIORS["room"].spread
+        prior = odds[band] / np.diff(MISFIT_BANDS_DB)[band] / (1 + excess / 3e-3)
         density += prior * (normal.pdf(residuals.real) * normal.pdf(residuals.imag) / np.abs(gains) ** 9).sum(axis=1)
     mean = np.average(sines, weights=density)
     std = np.sqrt(np.average((sines - mean) ** 2, weights=density))

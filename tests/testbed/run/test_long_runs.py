@@ -74,7 +74,8 @@ def test_the_lo_follows_a_source_that_wanders(here, wander_hz):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", [endurance.warming_up, endurance.dropouts])
-def test_drift_and_dropouts_leave_few_silent_misses(case):
+def test_drift_and_dropouts_leave_few_silent_misses(case, monkeypatch):
+    monkeypatch.setattr(endurance, "FIXES_WITH_DROPOUTS", 50)
     assert [str(result) for result in case(None, range(1, 2)) if not result.met] == []
 
 

@@ -172,8 +172,10 @@ def test_designs_are_cached_and_a_damaged_cache_costs_only_time(tmp_path, monkey
 
 @pytest.mark.long
 def test_adaptive_stops_at_a_wanted_deviation():
+    bench = {"scene": {"snr_db": 12, "sources": [{"aoa_deg": 0}]}}  # where grazing echoes set no floor
+
     def fixes(target):
-        with Session({"target_std_deg": target, "max_slots": 16}, bench={"scene": {"snr_db": 12}}) as session:
+        with Session({"target_std_deg": target, "max_slots": 16}, bench=bench) as session:
             return [session.measure() for _ in range(10)]
 
     rough, fine, never = map(fixes, (0.9, 0.4, 0.01))
