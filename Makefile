@@ -34,6 +34,7 @@ bench: system .venv/with-bench
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/error_bars.py
 	$(BIN)/python benchmarks/plain_fit.py
+	$(BIN)/python benchmarks/frequencies.py
 	$(BIN)/python benchmarks/self_check.py
 	$(BIN)/python benchmarks/endurance.py
 	$(BIN)/python benchmarks/instrument.py

@@ -63,9 +63,7 @@ def szo_errors(keys: dict, method: dict) -> tuple[np.ndarray, np.ndarray, np.nda
     found = []
     for chunk in range(80 // len(point.model.users)):
         trials = Trials(point.world, 100, (SEEDS[0], chunk))
-        seen = observe(
-            point.scheme.run(100), lambda s, trials=trials: Readings.of(s, *trials.read(s.rx, s.tx, s.feeds))
-        )
+        seen = observe(point.scheme.run(100), lambda s, trials=trials: Readings(s, *trials.read(s.rx, s.tx, s.feeds)))
         for user, paths in enumerate(trials.paths):
             readings = seen.of_user(point.model, user)
             sines = search(readings, "trichotomy", seen.of_user(point.model, user, only_pilots=True))

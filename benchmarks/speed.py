@@ -50,9 +50,7 @@ def exhaustive(folder: Path) -> Iterator[Result]:
     study = Study.model_validate({"los_gain": "unit", "methods": [{"scheme": "ia", "t1": 5, "t2": 5}]})
     (point,) = points_of(study)
     trials = Trials(point.world, 500, (7,))
-    seen = observe(
-        point.scheme.run(500), lambda slots: Readings.of(slots, *trials.read(slots.rx, slots.tx, slots.feeds))
-    )
+    seen = observe(point.scheme.run(500), lambda slots: Readings(slots, *trials.read(slots.rx, slots.tx, slots.feeds)))
     pilots = seen.of_user(point.model, 0)
     grid = -1 + 2 * np.arange(1024) / 1024
     a = pilots.w[0, ::5].reshape(20, 64) @ Aperture(64).vectors(grid).T

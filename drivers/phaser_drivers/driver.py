@@ -7,11 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
+
+from pydantic import Field, model_validator
 
 from phaser_drivers.radio import Receiver, ReceiverInfo, Simulation, Transmitter, TransmitterInfo
 from phaser_drivers.registry import Registry
-from phaser_drivers.settings import Angle, Settings
+from phaser_drivers.settings import Angle, Frequency, Settings
+
+MAX_FREQUENCIES = 16
 
 
 class _Closable(Protocol):
@@ -73,6 +77,8 @@ class TransmitterSettings(RadioSettings):
     true_aoa_deg: Angle | None = None
     true_aod_deg: Angle | None = None
     """Where it stands, as the user says. Only the report of errors may look."""
+    frequencies_hz: Annotated[tuple[Frequency, ...], Field(max_length=MAX_FREQUENCIES)] = ()
+    """In place of one frequency: those that each fix is taken at."""
 
     real: ClassVar[bool] = True
     """Whether it can be opened beside a real receiver."""
@@ -81,6 +87,14 @@ class TransmitterSettings(RadioSettings):
     built_into_receiver: ClassVar[bool] = False
     stands_alone: ClassVar[bool] = False
     """Whether a bench may have it and no receiver, for a node to serve."""
+
+    @model_validator(mode="after")
+    def _check_frequencies(self) -> Self:
+        if self.frequencies_hz and "frequency_hz" in self.model_fields_set:
+            raise ValueError("give frequency_hz or frequencies_hz, not both")
+        if len(set(self.frequencies_hz)) < len(self.frequencies_hz):
+            raise ValueError("frequencies_hz lists a frequency twice")
+        return self
 
     def describe(self, resources: Resources) -> TransmitterInfo:
         """Return what the radio is, without touching it."""

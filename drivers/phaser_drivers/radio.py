@@ -140,6 +140,13 @@ class HasLatches(Protocol):
         """Switch every element off, latch nothing, and return one capture."""
 
 
+@runtime_checkable
+class IsGatedByItsReceiver(Protocol):
+    """A transmitter that its receiver silences while their LO moves. Any other is muted, and started again."""
+
+    gated_by_its_receiver: bool
+
+
 class Transmitter(Protocol):
     """A subclass may leave out `load`, `confirm` and `verify`."""
 

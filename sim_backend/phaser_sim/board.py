@@ -1,12 +1,15 @@
 """One board's errors: the weights that a beam state really applies."""
 
+from copy import copy
+
 import numpy as np
 
 from phaser_drivers.array import ArraySpec
 from phaser_drivers.ndarray import Array
-from phaser_sim.settings import Impairments
+from phaser_sim.settings import SOURCE_FREQUENCY_HZ, Impairments
 
 _ERROR_STATES = 128  # finer shifters repeat the table of state errors
+_RIPPLE_HZ = 1e9  # a board's errors change by 0.4 of their size in 400 MHz
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -14,9 +17,9 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(0.5)
 
 
-def _scatter(rng: np.random.Generator, shape: tuple[int, ...], phase_deg: float, gain_db: float) -> Array:
+def _log_scatter(rng: np.random.Generator, shape: tuple[int, ...], phase_deg: float, gain_db: float) -> Array:
     gain, phase = rng.standard_normal((2, *shape))
-    return 10 ** (gain * gain_db / 20) * np.exp(1j * np.radians(phase * phase_deg))
+    return gain * gain_db * np.log(10) / 20 + 1j * np.radians(phase * phase_deg)
 
 
 class BoardErrors:
@@ -25,14 +28,29 @@ class BoardErrors:
     def __init__(self, array: ArraySpec, errors: Impairments, rng: np.random.Generator, count: int = 1) -> None:
         self.array, self.errors = array, errors
         shifters = array.shifters
-        self.elements = _scatter(rng, (count, array.elements), errors.element_phase_deg, errors.element_gain_db)
+        spreads = (count, array.elements), errors.element_phase_deg, errors.element_gain_db
+        self._logs = _log_scatter(rng, *spreads), _log_scatter(rng.spawn(1)[0], *spreads)
+        self.elements = np.exp(self._logs[0])
+        """At SOURCE_FREQUENCY_HZ."""
         self.elements[:, [element - 1 for element in errors.dead_elements]] = 0
-        self._states = _scatter(rng, (shifters, _ERROR_STATES), errors.state_phase_deg, errors.state_gain_db)
+        self._states = np.exp(
+            _log_scatter(rng, (shifters, _ERROR_STATES), errors.state_phase_deg, errors.state_gain_db)
+        )
         leak = 0 if errors.leak_db is None else 10 ** (errors.leak_db / 20)
         self._leak = leak * np.exp(2j * np.pi * rng.random(shifters))
         self.drifted_deg = 0.0
         """How far the phase between the channels has crept so far."""
         self._perfect = errors == Impairments()
+
+    def change_at(self, frequency_hz: float) -> Array:
+        """Return the (boards, elements) factor on each element's response. Its errors keep their RMS size."""
+        turn = (frequency_hz - SOURCE_FREQUENCY_HZ) / _RIPPLE_HZ
+        return np.exp(self._logs[0] * (np.cos(turn) - 1) + self._logs[1] * np.sin(turn))
+
+    def single(self, index: int) -> "BoardErrors":
+        one, only = copy(self), slice(index, index + 1)
+        one.elements, one._logs = self.elements[only], (self._logs[0][only], self._logs[1][only])
+        return one
 
     def channels(self, gain_db: float = 0.0) -> Array:
         """Return each RF chain's complex gain. Their phase difference steps with every 10 dB of gain."""

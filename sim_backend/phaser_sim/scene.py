@@ -7,7 +7,7 @@ import numpy as np
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_sim.board import BoardErrors
-from phaser_sim.channel import Paths, draw_paths, modulated
+from phaser_sim.channel import Paths, Propagation, draw_paths, modulated
 from phaser_sim.world import SimUser, World
 
 _NOISE_DBFS = -62.0  # one element's noise at the ADC, with 0 dB of receive gain
@@ -73,11 +73,26 @@ class Scene:
             if self._held[index]:
                 source = source.model_copy(update=self._held[index])
             paths.append(draw_paths(scene, source, 1, self._places, self._fix))
+        self._paths, self._through_boards = paths, dict[tuple[int, float], Propagation]()
         self.propagations = [
-            self.world.propagation(user, mine, self._room, emitter.carrier_hz)
+            self.world.propagation(user, mine, self._room, emitter.carrier_hz if user.info.clock == "free" else None)
             for user, mine, emitter in zip(self.world.on_air, paths, self.emitters, strict=True)
         ]
         return paths
+
+    def _rays(self, index: int, carrier_hz: float) -> Propagation:
+        """Return a source's rays, with how both boards differ at its frequency. Within a fix only our LO moves that."""
+        user = self.world.on_air[index]
+        key = index, carrier_hz if user.info.clock == "shared" else user.frequency_hz
+        if key not in self._through_boards:
+            rays = self.propagations[index]
+            if key[1] != user.frequency_hz:
+                rays = self.world.propagation(user, self._paths[index], self._room, carrier_hz)
+            leaving = rays.leaving * self.emitters[index].board.change_at(carrier_hz)
+            self._through_boards[key] = Propagation(
+                leaving, rays.gain, rays.arriving * self.board.change_at(carrier_hz)
+            )
+        return self._through_boards[key]
 
     def advance(self) -> list[Truth]:
         paths = self._draw()
@@ -110,8 +125,7 @@ class Scene:
         unit = 1 / np.sqrt(world.receiver.samples)
         start = 0 if world.receiver.triggered else int(rng.integers(2**30))
         total = self.board.noise(weights, samples, rng)
-        on_air = zip(world.on_air, self.sources, self.emitters, self.propagations, strict=True)
-        for user, source, emitter, propagation in on_air:
+        for index, (user, source, emitter) in enumerate(zip(world.on_air, self.sources, self.emitters, strict=True)):
             offset_hz = 0.0 if emitter.carrier_hz is None else emitter.carrier_hz - center_hz
             if emitter.carrier_hz is not None and not emitter.locked:
                 emitter.carrier_hz += source.drift_hz * (1 + rng.standard_normal()) * self._sway() + source.wander_hz
@@ -124,7 +138,7 @@ class Scene:
             level_db = self.snr_db + rng.standard_normal() * source.level_scatter_db
             level_db += sum(fade.gain_db for fade in source.fades if 0 <= self._captures - fade.start < fade.captures)
             phase = 1 if emitter.locked else np.exp(2j * np.pi * rng.random())
-            field = propagation.field(emitter.precoder[None, None])[0, 0]
+            field = self._rays(index, center_hz + offset_hz).field(emitter.precoder[None, None])[0, 0]
             if modulation:
                 wave = _in_passband(modulated(*modulation, 2 * samples, rate_hz, rng), offset_hz / rate_hz)
             else:

@@ -252,5 +252,5 @@ class SimTransmitterSettings(SimArraySettings, TransmitterSettings):
         base = replace(PHASER_ARRAY, chains=1, wiring=())
         if paper:
             base = replace(_PAPER_ARRAY, elements=16, chains=1, codebook=ideal_codebook(4), unit_power=True)
-        clock = self.clock or ("shared" if paper else "free")
+        clock = self.clock or ("shared" if paper or self.frequencies_hz else "free")
         return TransmitterInfo(self._array(base), self.frequency_hz, clock, model_error=self._model_error)

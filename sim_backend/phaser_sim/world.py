@@ -16,6 +16,7 @@ from phaser_sim.room import Rooms
 from phaser_sim.settings import SOURCE_FREQUENCY_HZ, Impairments, SceneSettings, Source
 
 _USUAL_BANDWIDTH_HZ = 5e6
+_DELAY_S = 10e-9  # of the line of sight, with its cables
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class World:
     users: tuple[SimUser, ...]
     scene: SceneSettings
     response: TrueResponse | None = None
+    frequencies_hz: tuple[float, ...] = ()
+    """Those that the bench lists, if any."""
 
     @cached_property
     def on_air(self) -> tuple[SimUser, ...]:
@@ -75,7 +78,8 @@ class World:
         """Return the rays of a user's paths. In a room, the room's own rays take the place of the line of sight."""
         frequency_hz = carrier_hz or user.frequency_hz
         rx, tx = self.receiver.array.at(frequency_hz), user.info.array.at(frequency_hz)
-        free = Propagation(depart(tx, paths.aod_deg), paths.gain, arrive(rx, paths.aoa_deg, self.response))
+        delayed = paths.gain * np.exp(-2j * np.pi * (frequency_hz - user.frequency_hz) * _DELAY_S)
+        free = Propagation(depart(tx, paths.aod_deg), delayed, arrive(rx, paths.aoa_deg, self.response))
         if range_m := user.source.range_m:
             wavelength_m = SPEED_OF_LIGHT_M_PER_S / frequency_hz
             return replace(free, arriving=arrive_from(rx, paths.aoa_deg, range_m, wavelength_m))
@@ -111,22 +115,34 @@ class Trials:
         self.paths = [draw_paths(world.scene, user.source, count, rng) for user in world.users]
         self.board = BoardErrors(world.receiver.array, world.errors, rng, count)
         self.user_boards = [BoardErrors(user.array, user.errors, rng, count) for user in world.users]
-        rooms = world.draw_rooms(count, np.random.default_rng([*seed, 2]))
-        self.propagations = [
-            world.propagation(user, paths, rooms) for user, paths in zip(world.users, self.paths, strict=True)
-        ]
+        rooms, users = (
+            world.draw_rooms(count, np.random.default_rng([*seed, 2])),
+            list(zip(world.users, self.paths, strict=True)),
+        )
+        self._by_frequency = {
+            hz: [world.propagation(user, paths, rooms, hz) for user, paths in users]
+            for hz in (None, *world.frequencies_hz[1:])
+        }
         self.noise_variance = 10 ** (-world.scene.snr_db / 10)
 
-    def read(self, rx: Array, tx: Sequence[Array], feeds: Sequence[Array]) -> tuple[Array, Array]:
+    @property
+    def propagations(self) -> list[Propagation]:
+        return self._by_frequency[None]
+
+    def read(
+        self, rx: Array, tx: Sequence[Array], feeds: Sequence[Array], further_hz: float | None = None
+    ) -> tuple[Array, Array]:
         """Return (trials, slots, chains, users) readings, and the (trials, slots, chains) noise variance."""
         world, rng = self.world, self._noise
         weights = self.board.weights(rx)
         weights = np.broadcast_to(weights, (self.count, *weights.shape[1:]))
         fields = []
         for user, board, propagation, codes, feed in zip(
-            world.users, self.user_boards, self.propagations, tx, feeds, strict=True
+            world.users, self.user_boards, self._by_frequency[further_hz], tx, feeds, strict=True
         ):
-            field = propagation.field(board.precoder(codes, feed))
+            hz = further_hz or user.frequency_hz
+            field = propagation.field(board.precoder(codes, feed) * board.change_at(hz)[:, None])
+            field = field * self.board.change_at(hz)[:, None]
             shape = (*field.shape[:2], 1)
             if user.info.clock == "free":
                 field = field * np.exp(2j * np.pi * rng.random(shape))
@@ -141,11 +157,9 @@ class Trials:
         one, only = copy(self), slice(index, index + 1)
         one.count = 1
         one.paths = [Paths(p.aoa_deg[only], p.aod_deg[only], p.gain[only]) for p in self.paths]
-        one.propagations = [
-            Propagation(propagation.leaving[only], propagation.gain[only], propagation.arriving[only])
-            for propagation in self.propagations
-        ]
-        one.board, *one.user_boards = boards = [copy(board) for board in (self.board, *self.user_boards)]
-        for board in boards:
-            board.elements = board.elements[only]
+        one._by_frequency = {
+            hz: [Propagation(each.leaving[only], each.gain[only], each.arriving[only]) for each in propagations]
+            for hz, propagations in self._by_frequency.items()
+        }
+        one.board, *one.user_boards = (board.single(index) for board in (self.board, *self.user_boards))
         return one

@@ -158,7 +158,7 @@ def estimate(path: File | Measurements, *, estimator: str | Callable[..., Any] |
     """Yield the fixes of a recording, of an .npz or .mat file of measurements, or of readings."""
     chosen = experiment_from({"estimator": estimator}).estimator
     if isinstance(path, Measurements):
-        return solve_trials("the readings", path.trials(), chosen)
+        return solve_trials("the readings", path._as_read(), chosen)
     return fixes_in(_path("path", path), chosen)
 
 

@@ -148,12 +148,16 @@ class PhaserReceiver:
         self.info.check(tuning)
         before, self._tuning = self._tuning, None
         if before is None or tuning.center_hz != before.center_hz:
+            if was_sending := self.pins.levels["VCTRL_2"]:  # the transmitter would sweep with the LO
+                self.pins.set("VCTRL_2", 0)
             with self._pi.doing("tuning the LO"):
                 lo_hz = tuning.center_hz + self._if_hz
                 self._pll.attrs["frequency"].value = str(round(lo_hz / _LO_DIVIDER))
                 self._pll.attrs["powerdown"].value = "0"
                 self._pi.note("the LO", self._pll.attrs["frequency"])
             time.sleep(_RETUNE_S)
+            if was_sending and self.pluto.sending:  # an interrupt may have muted it meanwhile
+                self.pins.set("VCTRL_2", 1)
         if before is None or tuning.gain_db != before.gain_db:
             self.pluto.set_gain(tuning.gain_db)
         self._tuning = tuning

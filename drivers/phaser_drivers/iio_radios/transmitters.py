@@ -94,6 +94,8 @@ class PhaserOutSettings(TransmitterSettings):
 class PhaserOut(GuardedTransmitter):
     """Element 1 is OUT1 and element 2 is OUT2. It sends on the receiver's centre frequency."""
 
+    gated_by_its_receiver = True
+
     def __init__(self, info: TransmitterInfo, gain_db: float, phaser: PhaserReceiver) -> None:
         super().__init__(info, phaser.pluto, gain_db, mirrored=True)
         self._pins = phaser.pins

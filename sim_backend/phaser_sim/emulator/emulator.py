@@ -46,6 +46,7 @@ FAULTS = {
     "libiio-1": "the Pi serves libiio 1.x, which does not list the control lines' labels",
     "no-beam-ram": "selecting a stored beam does nothing",
     "incoherent-loopback": "the Phaser's transmitter does not hold its phase from capture to capture",
+    "slow-lo": "the LO takes three captures to settle",
     "low-supply": "the USB supply sags",
     "overheated": "the board is at 85 C",
     "cable-pulled": "the Pluto stops answering after 100 captures",
@@ -161,7 +162,7 @@ class Emulator:
         faults, self._site, self.servers = self.faults, site, site.servers
         offset = int("channel-off-by-one" in faults)
         self.chips = [Adar1000(f"adar1000_{n}", f"BEAM{n}", offset, "no-beam-ram" not in faults) for n in (0, 1)]
-        self.lines, self.synthesiser = Lines(labelled="libiio-1" not in faults), Synthesiser()
+        self.lines, self.synthesiser = Lines(labelled="libiio-1" not in faults), Synthesiser("slow-lo" in faults)
         devices = [
             self.lines,
             monitor("low-supply" in faults, "overheated" in faults),
@@ -208,7 +209,11 @@ class Emulator:
                 entry["spacing_m"] = user.info.array.spacing_m
             if user.info.bandwidth_hz:
                 entry["bandwidth_hz"] = user.info.bandwidth_hz
-            transmitters.append(entry | {"frequency_hz": user.info.frequency_hz or "search"})
+            listed = self.scene.world.frequencies_hz
+            entry |= (
+                {"frequencies_hz": list(listed)} if listed else {"frequency_hz": user.info.frequency_hz or "search"}
+            )
+            transmitters.append(entry)
         receiver = {"driver": "phaser", "phaser_uri": self.pi.uri, "sdr_uri": self.pluto.server.uri}
         if self._bare:
             receiver = {"driver": "YOUR_DRIVER.py:CLASS", "sdr_uri": self.pluto.server.uri}
@@ -268,7 +273,7 @@ class Emulator:
         rx_lo_hz, lo_hz = phy.number("OUTPUT altvoltage0", "frequency"), self.synthesiser.lo_hz
         deaf = not self.lines.high("VCTRL_1") or rx_lo_hz > 2.5e9 or phy.number("OUTPUT altvoltage0", "powerdown")
         deaf = deaf or any(fault in faults and abs(rx_lo_hz - hz) < 1e7 for fault, hz in _DEAF_AT_HZ.items())
-        center_hz = (lo_hz or 0) - rx_lo_hz
+        center_hz = (lo_hz or 0) + self.synthesiser.lag_hz() - rx_lo_hz
         self._update_emitters(rx_lo_hz, center_hz)
         # Without manual control, each channel's gain wanders on its own.
         inputs = [scope for scope in ("INPUT voltage0", "INPUT voltage1") if scope in phy.values]

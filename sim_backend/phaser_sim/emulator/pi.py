@@ -7,6 +7,7 @@ _PLL_DEBUG = (
     "delay-start-word delay-start-enable delay-clk-sel-pfd-x-clk1-enable ramp-delay-enable "
     "txdata-trigger-delay-enable single-full-triangle-enable txdata-trigger-enable"
 )
+_STILL_TO_GO = (0.7, 0.3, 0.1)  # of a slow LO's move, in each capture after it
 _MONITOR_COUNTS = (1475, 2458, 2703, 1839, 2, 2043, 900, 1500)  # nominal rails through their dividers
 
 
@@ -22,14 +23,24 @@ class Lines(Device):
 
 
 class Synthesiser(Device):
-    def __init__(self) -> None:
+    def __init__(self, is_slow: bool = False) -> None:
         super().__init__("adf4159")
+        self._is_slow, self._lags_hz = is_slow, list[float]()
         self.values["DEBUG"] = {f"adi,{name}": "0" for name in _PLL_DEBUG.split()}
         self.output = self.values["OUTPUT altvoltage0"] = {
             "frequency": "3000000000", "powerdown": "0", "ramp_mode": "disabled",
             "ramp_mode_available": "disabled continuous_sawtooth continuous_triangular single_sawtooth_burst",
             "frequency_deviation_range": "0", "frequency_deviation_step": "5960", "frequency_deviation_time": "0",
         }  # fmt: skip
+
+    def write(self, scope: str, attribute: str, value: str) -> None:
+        if attribute == "frequency" and self._is_slow:
+            self._lags_hz = [4 * (float(self.output["frequency"]) - float(value)) * share for share in _STILL_TO_GO]
+        super().write(scope, attribute, value)
+
+    def lag_hz(self) -> float:
+        """Return how far the LO is from where it was sent, in the next capture."""
+        return self._lags_hz.pop(0) if self._lags_hz else 0.0
 
     @property
     def lo_hz(self) -> float | None:

@@ -97,6 +97,11 @@ class Bench(Settings):
     def simulated(self) -> bool:
         return self.receiver is not None and self.receiver.simulated
 
+    @property
+    def frequencies_hz(self) -> tuple[float, ...]:
+        """Return the frequencies of each fix, or none if the transmitters list none."""
+        return self.transmitters[0].frequencies_hz
+
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, given: Any) -> Any:
@@ -117,6 +122,8 @@ class Bench(Settings):
             raise ValueError(
                 f"{built_in[0]} is the receiver's own transmitter: name it once, in the bench that has the Phaser"
             )
+        if any(entry.frequencies_hz != self.frequencies_hz for entry in self.transmitters):
+            raise ValueError("the receiver's LO moves every transmitter, so all must list the same frequencies_hz")
         if not self.simulated and self.scene != SceneSettings():
             raise ValueError("scene describes a simulation, and this bench's receiver is not simulated: remove it")
         if len(self.scene.sources) > len(self.transmitters):

@@ -79,6 +79,15 @@ class PathEstimate:
 
 
 @dataclass(frozen=True)
+class FrequencyEstimate:
+    """The direction that one frequency of a fix shows by itself."""
+
+    frequency_hz: float
+    aoa_deg: float
+    aod_deg: float | None
+
+
+@dataclass(frozen=True)
 class UserEstimate:
     """The strongest path of one user. What was not estimated, or cannot be known, is None."""
 
@@ -100,6 +109,8 @@ class UserEstimate:
     """Echoes and errors of the array together, relative to this path."""
     room_limited: bool = False
     """Whether they put `target_std_deg` out of reach."""
+    by_frequency: tuple[FrequencyEstimate, ...] = ()
+    """Empty for a fix at one frequency."""
 
     def __str__(self) -> str:
         ends = (("arrival", self.aoa_deg, self.aoa_std_deg), ("departure", self.aod_deg, self.aod_std_deg))
@@ -155,7 +166,9 @@ class Fix:
     def as_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         users = [
-            asdict(user) | {"flags": list(map(str, user.flags)), "paths": list(map(asdict, user.paths))}
+            vars(user)
+            | {"flags": list(map(str, user.flags))}
+            | {key: list(map(asdict, getattr(user, key))) for key in ("paths", "by_frequency")}
             for user in self.users
         ]
         origin = {"bench": self.bench, "simulated": self.simulated, "emulated": self.emulated}

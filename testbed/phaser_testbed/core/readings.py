@@ -108,30 +108,23 @@ class Conclusion:
 
 @dataclass(frozen=True)
 class Readings:
-    """What some slots read, in one fix or in many trials of it."""
+    """What some slots read at one frequency, in one fix or in many trials of it."""
 
     slots: Slots
     values: Array
-    """(trials, frequencies, slots, chains, users)"""
+    """(trials, slots, chains, users)"""
     noise: Array
-    """(trials, frequencies, slots, chains) variance"""
-    offsets_hz: tuple[float, ...] = (0.0,)
-    """Each frequency, counted from the bench's. The first is that one itself."""
+    """(trials, slots, chains) variance"""
     conclusion: Conclusion = Conclusion()
-
-    @classmethod
-    def of(cls, slots: Slots, values: Array, noise: Array) -> Self:
-        """Return readings at one frequency, from arrays without that axis."""
-        return cls(slots, values[:, None], noise[:, None])
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Return the readings of one batch of slots after another, with the first one's conclusion."""
         if len(parts) == 1:
             return parts[0]
-        values = np.concatenate([part.values for part in parts], axis=2)
-        noise = np.concatenate([part.noise for part in parts], axis=2)
-        return cls(Slots.join([part.slots for part in parts]), values, noise, parts[0].offsets_hz, parts[0].conclusion)
+        values = np.concatenate([part.values for part in parts], axis=1)
+        noise = np.concatenate([part.noise for part in parts], axis=1)
+        return cls(Slots.join([part.slots for part in parts]), values, noise, parts[0].conclusion)
 
     @classmethod
     def stack(cls, fixes: Sequence[Self]) -> Self:
@@ -146,34 +139,28 @@ class Readings:
         )
 
     @property
-    def at_carrier(self) -> Array:
-        """Return the (trials, slots, chains, users) values at the bench's frequency."""
-        return self.values[:, 0]
-
-    @property
     def first_values(self) -> Array:
         """Return those of the first trial, which is the only one on a bench: (slots, chains, users)."""
-        return self.values[0, 0]
+        return self.values[0]
 
     @property
     def first_noise(self) -> Array:
-        return self.noise[0, 0]
+        return self.noise[0]
+
+    def unlocked(self) -> Self:
+        return replace(self, conclusion=Conclusion()) if self.conclusion.locked else self
 
     def unmixed(self) -> Self:
         """Return it with one row for each chain."""
         return self if self.slots.mixing is None else replace(self, slots=replace(self.slots, mixing=None))
 
-    def of_user(
-        self, bench: BenchModel, user: int, only_pilots: bool = False, as_sent: bool = False, frequency: int = 0
-    ) -> UserReadings:
-        """Return a user's pilots at one of the frequencies, with rows of unit norm unless they are the user's own.
+    def of_user(self, bench: BenchModel, user: int, only_pilots: bool = False, as_sent: bool = False) -> UserReadings:
+        """Return a user's pilots, with rows of unit norm unless they are the user's own.
 
         W_B is a scaled unitary matrix in each of our schemes, so leaving it out changes no estimate.
         `only_pilots` drops training and references, and restores coherence from the references.
         `as_sent` keeps a user's own F even where it can show no direction.
         """
-        if offset_hz := self.offsets_hz[frequency]:
-            bench = bench.at(bench.frequency_hz + offset_hz)
         slots, model, coherence = self.slots, bench.users[user], bench.coherences[user]
         chosen = slots.serves[:, user]
         if only_pilots and (slots.roles == Role.PILOT).any():
@@ -184,8 +171,8 @@ class Readings:
         norms = np.sqrt(np.vecdot(w, w).real)
         live = (roles != Role.IDLE) & (norms > 0)
         scale = live / (norms + 1e-100)
-        w, r = w * scale[..., None], self.values[:, frequency, ..., user][:, mine] * scale
-        noise = (self.noise[:, frequency][:, mine] * scale**2).sum(axis=(1, 2)) / np.maximum(live.sum(axis=(1, 2)), 1)
+        w, r = w * scale[..., None], self.values[..., user][:, mine] * scale
+        noise = (self.noise[:, mine] * scale**2).sum(axis=(1, 2)) / np.maximum(live.sum(axis=(1, 2)), 1)
         f, rx, tx = (
             model.precoder(slots.tx[user][:, mine], slots.feeds[user][:, mine]),
             bench.rx.aperture,

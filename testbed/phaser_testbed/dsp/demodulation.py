@@ -78,7 +78,7 @@ class Demodulator:
 
     def read(self, slots: Slots, captures: Array) -> Readings:
         values, noise = self.amplitudes(captures)
-        return Readings.of(slots, values[None], noise[None])
+        return Readings(slots, values[None], noise[None])
 
     def amplitudes(self, captures: Array, batch: Array | int = 0) -> tuple[Array, Array]:
         """Return the (captures, chains, users) values in (captures, chains, samples), and each chain's noise.

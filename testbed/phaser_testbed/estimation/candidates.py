@@ -65,8 +65,8 @@ def grids(white: UserReadings, fine: bool = False) -> tuple[Grid, Grid]:
     return white.rx.grid(fine), white.tx.grid(fine)
 
 
-@dataclass(frozen=True)
-class Peaks:
+@dataclass
+class Peaks(Batch):
     """Candidate directions as (trials, candidates), the best first. A score of 0 marks no candidate."""
 
     arrival: Array
@@ -98,25 +98,30 @@ def _top(sines: Array, places: Array, scores: Array) -> Array:
     return sines[places] + shift * ((sines[1] - sines[0]) / 2)
 
 
+def peaks_in(scores: Array, white: UserReadings, searched: tuple[Grid, Grid], count: int) -> Peaks:
+    """Return the `count` best peaks of positive scores that differ in arrival, and the best other one in departure."""
+    (arrivals, _), (departures, _) = searched
+    rx_wraps, tx_wraps, trial = white.rx.wraps, white.tx.wraps, np.arange(len(scores))[:, None]
+    rows, heights = _highest(scores.max(axis=2), count, rx_wraps)
+    columns, departure = np.zeros(rows.shape, int), np.zeros(rows.shape)
+    if len(departures) > 1:
+        across = scores[trial, rows]
+        columns = across.argmax(axis=2)
+        if count > 1:
+            rivals, rival_heights = _highest(across[:, 0], 2, tx_wraps)
+            rows, columns = np.hstack([rows, rows[:, :1]]), np.hstack([columns, rivals[:, 1:]])
+            heights = np.hstack([heights, rival_heights[:, 1:]])
+        departure = _top(departures, columns, scores[trial, rows, _around(columns, len(departures), tx_wraps)])
+    return Peaks(
+        _top(arrivals, rows, scores[trial, _around(rows, len(arrivals), rx_wraps), columns]), departure, heights
+    )
+
+
 def find_peaks(white: UserReadings, count: int, fine: bool = False) -> Peaks:
-    """Return the `count` best peaks that differ in arrival, and the best other one in departure."""
-    (arrivals, a), (departures, b) = grids(white, fine)
-    rx_wraps, tx_wraps, found = white.rx.wraps, white.tx.wraps, []
-    for scores in score_blocks(white, a, b):
-        trial = np.arange(len(scores))[:, None]
-        rows, heights = _highest(scores.max(axis=2), count, rx_wraps)
-        columns, departure = np.zeros(rows.shape, int), np.zeros(rows.shape)
-        if len(departures) > 1:
-            across = scores[trial, rows]
-            columns = across.argmax(axis=2)
-            if count > 1:
-                rivals, rival_heights = _highest(across[:, 0], 2, tx_wraps)
-                rows, columns = np.hstack([rows, rows[:, :1]]), np.hstack([columns, rivals[:, 1:]])
-                heights = np.hstack([heights, rival_heights[:, 1:]])
-            departure = _top(departures, columns, scores[trial, rows, _around(columns, len(departures), tx_wraps)])
-        arrival = _top(arrivals, rows, scores[trial, _around(rows, len(arrivals), rx_wraps), columns])
-        found.append((arrival, departure, heights))
-    return Peaks(*(found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))))
+    rx, tx = searched = grids(white, fine)
+    return Peaks.join(
+        [peaks_in(scores, white, searched, count) for scores in score_blocks(white, rx.responses, tx.responses)]
+    )
 
 
 class Likelihood(NamedTuple):

@@ -12,14 +12,14 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
 from phaser_drivers.registry import Registry
 from phaser_testbed.core.aperture import deviation_deg
-from phaser_testbed.core.fix import Flag, PathEstimate, UserEstimate
+from phaser_testbed.core.fix import Flag, FrequencyEstimate, PathEstimate, UserEstimate
 from phaser_testbed.core.readings import UserReadings
 
 
 class Batch:
     """A field is an array or another batch."""
 
-    def __getitem__(self, rows: Array | slice) -> Self:
+    def __getitem__(self, rows: Array | slice | None) -> Self:
         return type(self)(*(values[rows] for values in vars(self).values()))
 
     def __setitem__(self, rows: Array, other: Self) -> None:
@@ -209,3 +209,15 @@ def user_estimate(
         echo_db=round(10 * math.log10(found.echo[trial]), 1),
         room_limited=target_std_deg is not None and any(end.limited_by_room(target_std_deg)[trial] for end in ends),
     )
+
+
+def with_frequencies(user: UserEstimate, frequencies_hz: Sequence[float], each: Sines, trial: int) -> UserEstimate:
+    if user.aoa_deg is None:
+        return user
+    by_frequency = (
+        FrequencyEstimate(
+            hz, round(_degrees(arrival), 4), None if user.aod_deg is None else round(_degrees(departure), 4)
+        )
+        for hz, arrival, departure in zip(frequencies_hz, each.arrival[trial], each.departure[trial], strict=True)
+    )
+    return replace(user, by_frequency=tuple(by_frequency))

@@ -10,7 +10,7 @@ from phaser_testbed.core.readings import UserReadings
 from phaser_testbed.estimation.candidates import Candidates, is_outside, residual_variance
 from phaser_testbed.estimation.estimates import Direction, Estimates
 from phaser_testbed.estimation.posterior import Modes
-from phaser_testbed.estimation.probabilities import DOUBT, OUT_OF_VIEW, PRIORS, Prior
+from phaser_testbed.estimation.probabilities import DOUBT, OUT_OF_VIEW, PRIORS
 from phaser_testbed.estimation.sizes import EchoShape, echo_shapes
 
 DEVIATIONS_IN_95 = 2.0  # within 3 % for a Gaussian, and for Student's t down to 4 degrees of freedom
@@ -58,13 +58,13 @@ class _End:
     variances: Array
 
 
-def _direction(end: _End, prior: Prior, mixture: Mixture, in_lobe: Array, modes: Modes) -> Direction:
+def _direction(end: _End, grazing: float, hidden: Array, mixture: Mixture, in_lobe: Array, modes: Modes) -> Direction:
     """`in_lobe` is each mode's probability, given that the likeliest lobe is right."""
     aperture, sines, tilt = end.aperture, end.sines, end.echoes.tilt_variance
     best, trial = mixture.best, mixture.trial
     # What leaves no trace in the readings: the tilt of stated element errors, of echoes in the beam, and grazing ones.
-    unseen = np.maximum(aperture.error**2, prior.hidden * aperture.beamwidth**2 * modes.misfit[:, None])
-    least = np.maximum(tilt * unseen, (prior.grazing * sines) ** 2)
+    unseen = np.maximum(aperture.error**2, hidden[:, None] * aperture.beamwidth**2)
+    least = np.maximum(tilt * unseen, (grazing * sines) ** 2)
     variances = np.maximum(end.variances, least)
     sine, variance = sines[best], variances[best]
     if len(trial) > len(best):
@@ -92,7 +92,12 @@ def _spills_over(aperture: Aperture, direction: Direction) -> Array:
     return too_wide | (np.abs(sine - (low + high) / 2) + DEVIATIONS_IN_95 * std > period - (high - low) / 2)
 
 
-def summarise(white: UserReadings, candidates: Candidates, modes: Modes, mixture: Mixture) -> Estimates:
+def summarise(
+    white: UserReadings, candidates: Candidates, modes: Modes, mixture: Mixture, echoes_left: Array | float = 1
+) -> Estimates:
+    """`echoes_left` is the share of the hidden echoes that each mode keeps, once frequencies are averaged."""
+    prior = PRIORS[white.rx.assume]
+    hidden = prior.hidden * modes.misfit * echoes_left
     best, trial = mixture.best, mixture.trial
     sines, variances = (modes.arrival, modes.departure), (modes.arrival_variance, modes.departure_variance)
     ends = list(map(_End, white.ends, echo_shapes(white.ends), sines, variances))
@@ -103,7 +108,7 @@ def summarise(white: UserReadings, candidates: Candidates, modes: Modes, mixture
             near = near * (distance < end.aperture.beamwidth / 2)
     lobe_probability = mixture.sum(near)
     in_lobe = near / lobe_probability[trial]
-    directions = [_direction(end, PRIORS[white.rx.assume], mixture, in_lobe, modes) for end in ends]
+    directions = [_direction(end, prior.grazing, hidden, mixture, in_lobe, modes) for end in ends]
 
     gain = modes.gain[best]
     power = np.abs(gain) ** 2

@@ -5,6 +5,7 @@ chooses the number of paths. docs/estimator.md gives the model.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,10 +55,13 @@ def looks(white: UserReadings) -> float:
     return math.prod(3 * end.cells for end in white.ends)
 
 
-def _beats_noise(white: UserReadings, cost: Array, noise: Array) -> Array:
+def _phases(white: UserReadings) -> Array | int:
     """The energy that one direction explains in noise is Gamma distributed, with a degree for each free phase."""
-    phases = 1 if white.coherence == "full" else np.maximum(2 * white.count - white.values, 1)
-    return white.energy - cost > noise * gammainccinv(phases, FALSE_ALARM / looks(white))
+    return 1 if white.coherence == "full" else np.maximum(2 * white.count - white.values, 1)
+
+
+def _beats_noise(white: UserReadings, cost: Array, noise: Array) -> Array:
+    return white.energy - cost > noise * gammainccinv(_phases(white), FALSE_ALARM / looks(white))
 
 
 def _simulated_share(white: UserReadings) -> float:
@@ -92,6 +96,18 @@ def detect(white: UserReadings, cost: Array) -> Detection:
     plain_cost = _PLAIN_MISFIT * gammainccinv(np.maximum(left, 1) / 2, FALSE_ALARM)
     would_be_heard = plain_cost / (plain_cost + white.count) < limit
     return Detection(~heard & would_be_heard | (white.energy == 0), ~heard & ~would_be_heard)
+
+
+def detect_in_all(whites: Sequence[UserReadings], costs: Sequence[Array]) -> Detection:
+    """Judge one direction at several frequencies. With the noise unknown, two of them must show a source."""
+    pairs = list(zip(whites, costs, strict=True))
+    if whites[0].noise is not None:
+        explained = sum((white.energy - cost) / (np.asarray(white.noise) + 1e-100) for white, cost in pairs)
+        heard = explained > gammainccinv(sum(map(_phases, whites)), FALSE_ALARM / looks(whites[0]))
+        return Detection(~heard, np.zeros(len(heard), bool))
+    silent, too_few = np.array([detect(white, cost) for white, cost in pairs]).swapaxes(0, 1)
+    unheard = np.sum(~silent & ~too_few, axis=0) < 2
+    return Detection(unheard & silent.all(axis=0), unheard & ~silent.all(axis=0))
 
 
 def weigh(white: UserReadings, candidates: Candidates) -> tuple[Estimates, Array]:
@@ -155,13 +171,23 @@ def _with_further_paths(
     return found
 
 
-def maximum_likelihood(readings: UserReadings, max_paths: int = 1, false_alarm: float = 0.01) -> Estimates:
-    """Return each trial's paths. `false_alarm` is the most that the chance of reporting one too many may be."""
+def normalised(readings: UserReadings) -> tuple[UserReadings, Array]:
+    """Return whitened readings near 1, since the search runs in single precision, and each trial's level."""
     white = whiten(readings)
-    # The search runs in single precision, so readings in any unit are first brought near 1.
     level = np.abs(white.r).max(axis=(1, 2)) + 1e-150
     noise = None if white.noise is None else np.minimum(white.noise / level**2, 1e100)
-    white = replace(white, r=white.r / level[:, None, None], noise=noise)
+    return replace(white, r=white.r / level[:, None, None], noise=noise), level
+
+
+def with_pointing(found: Estimates, rx_std: float, tx_std: float) -> Estimates:
+    found.arrival = found.arrival.widened(rx_std, DEVIATIONS_IN_95)
+    found.departure = found.departure.widened(tx_std, DEVIATIONS_IN_95)
+    return found
+
+
+def maximum_likelihood(readings: UserReadings, max_paths: int = 1, false_alarm: float = 0.01) -> Estimates:
+    """Return each trial's paths. `false_alarm` is the most that the chance of reporting one too many may be."""
+    white, level = normalised(readings)
     merged = merge_slots(white)
     candidates = one_path(merged)
     best = candidates.best()
@@ -170,6 +196,4 @@ def maximum_likelihood(readings: UserReadings, max_paths: int = 1, false_alarm: 
     if max_paths > 1 and white.coherence != "power":  # magnitudes alone do not separate paths reliably
         found = _with_further_paths(white, found, log_evidence, best, max_paths, false_alarm)
     found.gain *= level[:, None]
-    found.arrival = found.arrival.widened(white.rx.pointing_std, DEVIATIONS_IN_95)
-    found.departure = found.departure.widened(white.tx.pointing_std, DEVIATIONS_IN_95)
-    return found
+    return with_pointing(found, white.rx.pointing_std, white.tx.pointing_std)

@@ -1,6 +1,9 @@
 """Running any estimator by name. Each result has a standard deviation and flags, whichever found the angle."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -9,7 +12,9 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.registry import import_all
 from phaser_drivers.user_code import UserCode
 from phaser_testbed.core.readings import UserReadings
+from phaser_testbed.estimation.candidates import grids
 from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, ESTIMATORS, Direction, Estimates, Estimator, Sines
+from phaser_testbed.estimation.frequencies import Pooled, across_frequencies
 from phaser_testbed.estimation.least_squares import through
 from phaser_testbed.estimation.lobes import DEVIATIONS_IN_95
 from phaser_testbed.estimation.ml import maximum_likelihood
@@ -45,6 +50,24 @@ def estimate(
             parts.append(_checked(search(some, name, (pilots or readings).take(block), posterior), posterior, some))
     paths = max(part.gain.shape[1] for part in parts)
     return Estimates.join([part.padded(paths) for part in parts])
+
+
+def estimate_across(
+    bands: Sequence[UserReadings],
+    frequencies_hz: Sequence[float],
+    name: str = DEFAULT_ESTIMATOR,
+    pilots: Sequence[UserReadings | None] = (),
+) -> Pooled:
+    """As `estimate`, for one path at several frequencies. A search of its own gives the median of its answers."""
+    cells = math.prod(len(grid.sines) for grid in grids(bands[0], fine=True))
+    step = max(1, _VALUES_AT_ONCE // (cells + sum(band.r[0].size * band.rx.elements for band in bands)))
+    blocks = (slice(start, start + step) for start in range(0, len(bands[0]), step))
+    parts = [across_frequencies([band.take(block) for band in bands], frequencies_hz) for block in blocks]
+    found, each = Estimates.join([part.found for part in parts]), np.concatenate([part.each for part in parts], axis=1)
+    if find_estimator(name).search is not None:
+        each = np.stack([search(band, name, mine) for band, mine in zip_longest(bands, pilots)], axis=2)
+        found = _checked(Sines(*np.median(each, axis=2)), found, bands[0])
+    return Pooled(found, Sines(*each))
 
 
 def search(

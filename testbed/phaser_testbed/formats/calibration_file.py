@@ -63,6 +63,7 @@ class Conditions(Settings):
 class Calibration(Conditions):
     """What each element and RF chain does to a signal. The controller applies the inverse."""
 
+    format_version: Literal[1, 2] = 1  # type: ignore[assignment]
     angles_deg: tuple[Angle, ...] = ()
     placement_std_deg: Annotated[float, Field(ge=0, le=_WORST_PLACEMENT_DEG)] | None = None
     phase_sign: Literal[1, -1] | None = None
@@ -72,6 +73,8 @@ class Calibration(Conditions):
     attenuator_db: Annotated[float, Field(ge=1, le=60)] | None = None
     leak_db: Gain | None = None
     quality: Quality | None = None
+    other_frequencies: "tuple[Calibration, ...] | None" = None
+    """In version 2: the same array, at the further frequencies of its bench."""
 
     @model_validator(mode="before")
     @classmethod
@@ -79,6 +82,12 @@ class Calibration(Conditions):
         """ADI's files record neither, so its scripts' own are taken."""
         imported = isinstance(given, dict) and word_of(given, "origin") == "adi"
         return {"gain_db": _ADI_GAIN_DB, "if_hz": _ADI_IF_HZ} | given if imported else given
+
+    @property
+    def every_frequency(self) -> "tuple[Calibration, ...]":
+        """Return it, and then its others, which share its placement."""
+        placement = {"placement_std_deg": self.placement_std_deg}
+        return self, *(other.model_copy(update=placement) for other in self.other_frequencies or ())
 
     @property
     def digest(self) -> str:

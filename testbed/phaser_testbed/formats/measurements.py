@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
-from phaser_drivers.array import MAX_ELEMENTS
+from phaser_drivers.array import MAX_ELEMENTS, SPEED_OF_LIGHT_M_PER_S
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
-from phaser_drivers.settings import AngleSpan, Settings
+from phaser_drivers.settings import AngleSpan, Frequency, Settings
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.aperture import POINT, Aperture, Assumption, MeasuredResponse, degrees, span_of
 from phaser_testbed.core.bench import Coherence, weakest
@@ -51,6 +51,9 @@ class About(Settings):
     rf_chains: Annotated[int, Field(ge=1, le=MAX_ELEMENTS)] | None = None
     rx_spacing_wavelengths: Wavelengths = 0.5
     tx_spacing_wavelengths: Wavelengths = 0.5
+    spacing_m: Annotated[float, Field(ge=-100, le=100)] | None = None
+    tx_spacing_m: Annotated[float, Field(ge=-100, le=100)] | None = None
+    frequency_hz: Frequency | None = None
     coherence: Coherence = "full"
     field_of_view_deg: AngleSpan = (-90.0, 90.0)
     departure_field_of_view_deg: AngleSpan = (-90.0, 90.0)
@@ -61,6 +64,23 @@ class About(Settings):
     assume: Assumption | None = None
     max_paths: Annotated[int, Field(ge=1, le=8)] = Experiment.model_fields["max_paths"].default
     path_false_alarm: Annotated[float, Field(ge=1e-9, le=0.5)] = Experiment.model_fields["path_false_alarm"].default
+
+    @model_validator(mode="after")
+    def _check_pitches(self) -> Self:
+        for key, other in (("spacing_m", "rx_spacing_wavelengths"), ("tx_spacing_m", "tx_spacing_wavelengths")):
+            if (metres := getattr(self, key)) is None:
+                continue
+            if self.frequency_hz is None:
+                raise ValueError(f"{key} needs frequency_hz, or frequencies_hz. Add it.")
+            wavelengths = self.wavelengths(metres, 0)
+            if not 0.01 <= abs(wavelengths) <= 8:
+                raise ValueError(f"{key} is {metres:g} m, which is {wavelengths:.3g} wavelengths, not 0.01 to 8")
+            if other in self.model_fields_set and not math.isclose(getattr(self, other), wavelengths, rel_tol=0.01):
+                raise ValueError(f"{key} makes {wavelengths:.3f} wavelengths, but {other} differs. Remove one.")
+        return self
+
+    def wavelengths(self, metres: float | None, otherwise: float) -> float:
+        return otherwise if metres is None else metres * (self.frequency_hz or 0) / SPEED_OF_LIGHT_M_PER_S
 
 
 def _grid(w: Array, f: Array) -> tuple[Array, Array]:
@@ -167,18 +187,19 @@ class Measurements:
     @property
     def H(self) -> Array:
         """Return the (N_A, M_A) channel of the paths that the estimator found, or NaN if it found none."""
-        ((saved,),) = self.trials()
+        ((saved,),) = trials_in("the readings", self._as_read())
         arrival, departure, gain = self._paths(by_slot([saved]))
         largest_f = 1 if saved.F is None else np.abs(saved.F).max()
         return (saved._rx.vectors(arrival).T * gain) @ saved._tx.vectors(departure).conj() / largest_f
 
-    def trials(self) -> Iterator[list["Measurements"]]:
-        """Return them as their file would give them back, so that both have the same estimates."""
-        return trials_in("the readings", {name.lower(): value for name, value in arrays_of([self]).items()})
+    def _as_read(self) -> dict[str, Array]:
+        """Return the arrays as their file would give them back, so that both have the same estimates."""
+        return {name.lower(): value for name, value in arrays_of([self]).items()}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a measurements file, as .npz or .mat."""
-        write_measurements(Path(path), [self])
+        format_name = format_of(path := Path(path))
+        write_arrays(path, with_channels(path, [self]), format_name)
 
 
 def _view_deg(aperture: Aperture) -> tuple[float, float]:
@@ -186,7 +207,7 @@ def _view_deg(aperture: Aperture) -> tuple[float, float]:
     return low, high
 
 
-def _stacked(arrays: Sequence[Any], filler: float = 0) -> Array:
+def stacked(arrays: Sequence[Any], filler: float = 0) -> Array:
     """Return the arrays with a first axis of trials, padded to one shape. Settings that are alike become one."""
     arrays = [np.asarray(each) for each in arrays]
     if all(np.array_equal(each, arrays[0]) for each in arrays[1:]) and (len(arrays) == 1 or not np.isnan(filler)):
@@ -215,7 +236,7 @@ def arrays_of(fixes: Sequence[Measurements]) -> dict[str, Array]:
 
     def rows(name: str, filler: float) -> Array:
         given = [(np.asarray(getattr(each, name)), each.rf_chains) for each in fixes]
-        return _stacked([x if have == chains else _in_slots_of(x, have, chains, filler) for x, have in given], filler)
+        return stacked([x if have == chains else _in_slots_of(x, have, chains, filler) for x, have in given], filler)
 
     keys: dict[str, Any] = {
         "W": rows("W", 0),
@@ -223,35 +244,37 @@ def arrays_of(fixes: Sequence[Measurements]) -> dict[str, Array]:
         "rf_chains": chains,
         "coherence": weakest(*(each.coherence for each in fixes)),
         "rx_spacing_wavelengths": rx.spacing,
-        "field_of_view_deg": _stacked([_view_deg(each._rx) for each in fixes]),
-        "pointing_std_deg": _stacked([math.degrees(each._rx.pointing_std) for each in fixes]),
+        "field_of_view_deg": stacked([_view_deg(each._rx) for each in fixes]),
+        "pointing_std_deg": stacked([math.degrees(each._rx.pointing_std) for each in fixes]),
         "rx_element_error": rx.error,
         "assume": rx.assume,
         "max_paths": first._asked.max_paths,
         "path_false_alarm": first._asked.path_false_alarm,
     }
     if first.noise is not None:
-        keys["noise"] = _stacked([each.noise for each in fixes])
+        keys["noise"] = stacked([each.noise for each in fixes])
     if any(each.F is not None for each in fixes):
-        keys["F"] = _stacked([np.ones((1, 1)) if each.F is None else each.F for each in fixes])
+        keys["F"] = stacked([np.ones((1, 1)) if each.F is None else each.F for each in fixes])
     if tx.elements > 1:
         keys["tx_spacing_wavelengths"], keys["tx_element_error"] = tx.spacing, tx.error
-        keys["departure_field_of_view_deg"] = _stacked([_view_deg(each._tx) for each in fixes])
+        keys["departure_field_of_view_deg"] = stacked([_view_deg(each._tx) for each in fixes])
         keys["departure_pointing_std_deg"] = math.degrees(tx.pointing_std)
     if rx.measured:
         keys["response"], keys["response_angles_deg"] = rx.measured.values, rx.measured.angles_deg
     return {name: np.asarray(value) for name, value in keys.items()}
 
 
-def write_measurements(path: Path, fixes: Sequence[Measurements], truths_deg: Sequence[float] = ()) -> None:
+def format_of(path: Path) -> str:
     if (format_name := path.suffix[1:].lower()) not in ARRAY_FORMATS:
         raise InputError(f"{path}: a measurements file's name must end in .npz or .mat")
+    return format_name
+
+
+def with_channels(path: Path, fixes: Sequence[Measurements]) -> dict[str, Array]:
+    """Return the keys of a file, with H. What could not be read back is refused."""
     arrays = arrays_of(fixes)
-    arrays["H"] = _stacked([each.H for each in fixes], np.nan)
-    if np.isfinite(truths_deg).any():
-        arrays["truth_deg"] = np.array(truths_deg)
-    next(trials_in(path, {name.lower(): value for name, value in arrays.items()}))  # never write what cannot be read
-    write_arrays(path, arrays, format_name)
+    next(trials_in(path, {name.lower(): value for name, value in arrays.items()}))
+    return arrays | {"H": stacked([each.H for each in fixes], np.nan)}
 
 
 Source = Path | str
@@ -263,7 +286,7 @@ _BY_TRIAL = {"field_of_view_deg": 2, "departure_field_of_view_deg": 2, "pointing
 """Keys that may differ from trial to trial, and their numbers in each."""
 
 
-MEASUREMENT_KEYS = (*_ARRAYS, *About.model_fields)
+MEASUREMENT_KEYS = (*_ARRAYS, "frequencies_hz", *About.model_fields)
 
 
 def _about(source: Source, arrays: dict[str, Array], trial: int, trials: int) -> About:
@@ -368,14 +391,23 @@ def _check_rows(source: Source, about: About, w: Array, r: Array) -> None:
 
 
 def _apertures(about: About, w: Array, f: Array, response: MeasuredResponse | None) -> tuple[Aperture, Aperture]:
-    span, pointing_std = span_of(about.field_of_view_deg), math.radians(about.pointing_std_deg)
     states_a_calibration = response is not None or "rx_element_error" in about.model_fields_set
-    assume = about.assume or ("room" if states_a_calibration else "unknown")
     rx = Aperture(
-        w.shape[2], about.rx_spacing_wavelengths, span, about.rx_element_error, response, pointing_std, assume
+        elements=w.shape[2],
+        spacing=about.wavelengths(about.spacing_m, about.rx_spacing_wavelengths),
+        span=span_of(about.field_of_view_deg),
+        error=about.rx_element_error,
+        measured=response,
+        pointing_std=math.radians(about.pointing_std_deg),
+        assume=about.assume or ("room" if states_a_calibration else "unknown"),
     )
-    span, pointing_std = span_of(about.departure_field_of_view_deg), math.radians(about.departure_pointing_std_deg)
-    tx = Aperture(f.shape[1], about.tx_spacing_wavelengths, span, about.tx_element_error, None, pointing_std)
+    tx = Aperture(
+        elements=f.shape[1],
+        spacing=about.wavelengths(about.tx_spacing_m, about.tx_spacing_wavelengths),
+        span=span_of(about.departure_field_of_view_deg),
+        error=about.tx_element_error,
+        pointing_std=math.radians(about.departure_pointing_std_deg),
+    )
     return rx, tx if tx.elements > 1 else POINT
 
 

@@ -28,7 +28,7 @@ from phaser_testbed.formats.recording_schema import Header, StoredFix, StoredSet
 from phaser_testbed.formats.sigmf_files import DATA, FIXES, MAX_JSON_BYTES, META, SigmfFiles
 from phaser_testbed.formats.writing import cannot_write, write_atomically
 
-_FORMAT_VERSIONS = (1, 2)
+_FORMAT_VERSIONS = (1, 2, 3)
 _MAX_SEGMENTS = 2**16  # beyond this the metadata lists only the first captures, so that it stays small
 _MAX_COPIED_BYTES = 2**22  # of the fixes' log, in the metadata
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
@@ -79,6 +79,12 @@ class Recorder:
         undo.callback(path.unlink)
         return undo.enter_context(file)
 
+    def _version(self) -> int:
+        """Version 1 has no turns and no modulated source, and version 2 no turns that are frequencies."""
+        if self._further_turns:
+            return 2 if self._setup.places else 3
+        return 2 if self._setup.bandwidth_hz else 1
+
     def _describe(self, outcome: str, reason: str | None = None) -> None:
         setup = self._setup
         samples = setup.receiver.samples
@@ -94,8 +100,7 @@ class Recorder:
                 "core:num_channels": setup.receiver.array.chains,
                 "core:recorder": "phaser-testbed",
                 "core:extensions": [{"name": "phaser", "version": "1.0.0", "optional": True}],
-                # A release that knows only version 1 would misread turns, and take a band for a tone.
-                "phaser:format_version": 2 if self._further_turns or setup.bandwidth_hz else 1,
+                "phaser:format_version": self._version(),
                 "phaser:outcome": outcome,
                 "phaser:reason": reason,
                 "phaser:fixes": self._written.fixes,
@@ -198,9 +203,11 @@ class Recording:
             setups = about["phaser:setup"], *about.get("phaser:further_turns", ())
             self.headers = [StoredSetup.model_validate(setup).load() for setup in setups]
             self.header = self.headers[0]
-            self.users = sum(len(header.model.users) for header in self.headers)
+            self.turns_are_frequencies = version == 3
+            of_users = self.headers[:1] if self.turns_are_frequencies else self.headers
+            self.users = sum(len(header.model.users) for header in of_users)
             places = sorted(place for header in self.headers for place in header.model.places)
-            if places != list(range(self.users if len(self.headers) > 1 else 0)):
+            if places != list(range(self.users if len(of_users) > 1 else 0)):
                 raise ValueError("its turns do not hold each user once")
             self.complete: bool = about["phaser:outcome"] == "complete"
             self.reason: str = about["phaser:reason"] or "the run was killed, or is still going"

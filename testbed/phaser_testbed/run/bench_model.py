@@ -34,16 +34,22 @@ def calibration_path(entry: object) -> Path | None:
     return getattr(entry, "calibration", None) or next(iter(getattr(entry, "calibrations", ())), None)
 
 
-def calibration_of(entry: object) -> Calibration | None:
+def _nearest(path: Path, frequency_hz: float | None) -> Calibration:
+    every = read_calibration(path).every_frequency
+    return min(every, key=lambda each: abs((each.frequency_hz or 0) - frequency_hz)) if frequency_hz else every[0]
+
+
+def calibration_of(entry: object, frequency_hz: float | None = None) -> Calibration | None:
+    """Of a file's several frequencies, return the nearest, or else the first."""
     path = calibration_path(entry)
-    return None if path is None else read_calibration(path)
+    return None if path is None else _nearest(path, frequency_hz)
 
 
 def _with_nearest_calibration(entry: Any, frequency_hz: float) -> Any:
     if not getattr(entry, "calibrations", ()):
         return entry
     paths = filter(None, (entry.calibration, *entry.calibrations))
-    nearest = min(paths, key=lambda path: abs((read_calibration(path).frequency_hz or 0) - frequency_hz))
+    nearest = min(paths, key=lambda path: abs((_nearest(path, frequency_hz).frequency_hz or 0) - frequency_hz))
     return entry.model_copy(update={"calibration": nearest, "calibrations": ()})
 
 
@@ -55,9 +61,9 @@ def calibrated_for(bench: Bench, frequency_hz: float) -> Bench:
     return bench.model_copy(update={"receiver": receiver, "transmitters": tuple(transmitters)})
 
 
-def _usable(entry: object, receiver: ReceiverInfo) -> Calibration | None:
+def _usable(entry: object, receiver: ReceiverInfo, frequency_hz: float | None) -> Calibration | None:
     """The simulator's corrections would only add errors to a real board."""
-    calibration = calibration_of(entry)
+    calibration = calibration_of(entry, frequency_hz)
     return None if calibration and calibration.simulated and not receiver.simulated else calibration
 
 
@@ -111,13 +117,17 @@ def _coherences(bench: Bench, transmitters: tuple[TransmitterInfo, ...]) -> tupl
 
 
 def stated_model(
-    bench: Bench, experiment: Experiment, calibrated: bool = True, described: Description | None = None
+    bench: Bench,
+    experiment: Experiment,
+    calibrated: bool = True,
+    described: Description | None = None,
+    at_hz: float | None = None,
 ) -> BenchModel:
-    """Return the bench as its files state it. No radio is touched."""
+    """Return the bench as its files state it, or as they would with that frequency. No radio is touched."""
     receiver, transmitters = described or describe(bench)
     entries = (bench.receiver, *bench.transmitters)
-    calibrations = [_usable(entry, receiver) if calibrated else None for entry in entries]
-    stated_hz = [info.frequency_hz for info in transmitters if info.frequency_hz]
+    stated_hz = [at_hz] if at_hz else [info.frequency_hz for info in transmitters if info.frequency_hz]
+    calibrations = [_usable(entry, receiver, next(iter(stated_hz), None)) if calibrated else None for entry in entries]
     calibrated_hz = [each.frequency_hz for each in calibrations if each and each.frequency_hz]
     frequency_hz = float(np.mean(stated_hz or calibrated_hz or [NOMINAL_FREQUENCY_HZ]))
     views = [experiment.field_of_view_deg, *[experiment.departure_field_of_view_deg] * len(transmitters)]
@@ -186,9 +196,9 @@ def _mismatch(path: Path | None, then: Conditions | None, now: Conditions, remed
 
 
 def _calibration_mismatch(entry: object, now: Conditions) -> _Mismatch | None:
-    remedy, then = "Set the bench as it was then, or calibrate again.", calibration_of(entry)
+    remedy, then = "Set the bench as it was then, or calibrate again.", calibration_of(entry, now.frequency_hz)
     if then and _is_at_another_frequency(then, now):
-        remedy += " To use several frequencies, list a calibration for each under calibrations."
+        remedy += " For several frequencies, calibrate with frequencies_hz, or list files under calibrations."
     return _mismatch(calibration_path(entry), then, now, remedy)
 
 
@@ -208,10 +218,11 @@ def _discounted(model: ArrayModel, mismatches: Sequence[_Mismatch | None]) -> Ar
     return replace(model, error=max(model.error, *errors), calibrated=False) if errors else model
 
 
-def calibrated_gain_db(bench: Bench) -> float | None:
+def calibrated_gain_db(bench: Bench, frequency_hz: float) -> float | None:
     """Return the receive gain at which the bench's calibration, or else its response, was made."""
     receiver = bench.receiver
-    then = calibration_of(receiver) or (receiver and receiver.response and read_response_conditions(receiver.response))
+    response = receiver and receiver.response
+    then = calibration_of(receiver, frequency_hz) or (response and read_response_conditions(response))
     return then.gain_db if then else None
 
 

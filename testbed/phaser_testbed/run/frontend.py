@@ -4,14 +4,14 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
-from phaser_drivers.radio import Description, Radios, Transmitter, TransmitterInfo, Tuning
+from phaser_drivers.radio import Description, IsGatedByItsReceiver, Radios, Transmitter, TransmitterInfo, Tuning
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.beams import port_beams
@@ -19,11 +19,14 @@ from phaser_testbed.core.bench import ArrayModel, BenchModel, captures_for_a_lev
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.core.slots import Plan, Role, Slots
 from phaser_testbed.dsp.demodulation import TONE_OFFSET_HZ, Demodulator
-from phaser_testbed.run.bench_model import stated_model
+from phaser_testbed.run.bench_model import calibrated_for, stated_model
 from phaser_testbed.run.health import least_evidence
 from phaser_testbed.run.radios import NO_RECEIVER, open_radios
 
 _RETAKES = 12  # a source that is on half the time is missed so often in one slot of 8,000
+
+_TRIES_TO_SETTLE = 8
+_SETTLED = 0.1  # of a reading: the phase that 1.6 MHz turns over 3 m
 
 _OFF_CENTRE_HZ = 1.5e6  # more than a step off a spur, and short of the sequence pilots
 SPUR_CLEARANCE = 5  # bins
@@ -35,6 +38,17 @@ _log = logging.getLogger(__name__)
 class Precoder(NamedTuple):
     state: Array
     feed: Array
+
+
+@dataclass
+class _Air:
+    """What the front ends of one bench share."""
+
+    pool: ThreadPoolExecutor
+    center_hz: float | None = None
+    waveforms: dict[int, Array] = field(default_factory=dict)
+    """What each user sends, on a bench of several frequencies."""
+    is_settling: bool = False
 
 
 class Frontend:
@@ -59,20 +73,36 @@ class Frontend:
         """Each user's beam that was heard best during preparation."""
         self.heard = least_evidence(self.info.array.chains)
         self._named_neighbours, self._mirrors = 0, False
-        self._pool = ThreadPoolExecutor(max(len(self.steered), 1))
+        self.holds_phase = False
+        """Whether a slot that is taken twice reads the same phase."""
+        self._air, self._hops = _Air(ThreadPoolExecutor(max(len(self.steered), 1))), len(bench.frequencies_hz) > 1
+        self._with_every_calibration = bench
 
     @classmethod
     def open(cls, bench: Bench, described: Description) -> Self:
         return cls(bench, described, open_radios(bench))
 
     def of_users(
-        self, bench: Bench, transmitters: list[Transmitter], infos: Sequence[TransmitterInfo], places: tuple[int, ...]
+        self,
+        bench: Bench,
+        middle_hz: float,
+        transmitters: list[Transmitter],
+        infos: Sequence[TransmitterInfo],
+        places: tuple[int, ...],
     ) -> "Frontend":
         """Return a front end with a tuning of its own, for some transmitters only. Closing this one closes it too."""
         described = Description(self.described.receiver, tuple(infos))
-        part = Frontend(bench, described, replace(self.radios, transmitters=transmitters), places)
-        part.captures, part._pool = self.captures, self._pool
+        radios = replace(self.radios, transmitters=transmitters)
+        part = Frontend(calibrated_for(bench, middle_hz), described, radios, places)
+        part.captures, part._air, part._with_every_calibration = self.captures, self._air, bench
         return part
+
+    def at(self, frequency_hz: float) -> "Frontend":
+        """Return a front end for the same users, whom the LO moves to that frequency."""
+        infos = [replace(info, frequency_hz=frequency_hz) for info in self.described.transmitters]
+        other = self.of_users(self._with_every_calibration, frequency_hz, self.radios.transmitters, infos, ())
+        other.captures, other.carriers_hz = 0, self.carriers_hz[:]
+        return other
 
     def stated(self, experiment: Experiment, calibrated: bool = True) -> BenchModel:
         return replace(stated_model(self.bench, experiment, calibrated, self.described), places=self.places)
@@ -87,7 +117,7 @@ class Frontend:
         return self.tuning.center_hz + float(np.mean([tone_hz or 0 for tone_hz in self.demodulator.tones_hz]))
 
     def take_turn(self) -> None:
-        if self.places:  # another turn has had the receiver since
+        if self.places or (self._hops and self._air.center_hz != self.tuning.center_hz):  # another turn has had the LO
             self.retune()
 
     def load(self, plan: Plan) -> None:
@@ -97,8 +127,23 @@ class Frontend:
 
     def retune(self, **changes: Any) -> None:
         tuning = replace(self.tuning, **changes)
+        air, sending = self._air, {}
+        if self._hops and air.center_hz != tuning.center_hz:  # nothing may be sent between the listed frequencies
+            radios = self.radios.transmitters
+            sending = {
+                user: radios[user] for user in air.waveforms if not isinstance(radios[user], IsGatedByItsReceiver)
+            }
+            air.center_hz, air.is_settling = None, bool(air.waveforms)
+        for radio in sending.values():
+            radio.mute()
         self.receiver.tune(tuning)
-        self.tuning = tuning
+        for user, radio in sending.items():
+            radio.start(air.waveforms[user])
+        self.tuning, air.center_hz = tuning, tuning.center_hz
+
+    def start(self, user: int, waveform: Array) -> None:
+        self.radios.transmitters[user].start(waveform)
+        self._air.waveforms[user] = waveform
 
     def listen(self, states: Array) -> Array:
         """Capture through some receive states, with the transmitters left as they are."""
@@ -120,7 +165,7 @@ class Frontend:
         radios = [self.radios.transmitters[user] for user in self.steered]
         for user, radio in zip(self.steered, radios, strict=True):
             radio.steer(slots.tx[user][0, slot], slots.feeds[user][0, slot])
-        others = [self._pool.submit(radio.confirm) for radio in radios[1:]]
+        others = [self._air.pool.submit(radio.confirm) for radio in radios[1:]]
         try:
             for radio in radios[:1]:
                 radio.confirm()
@@ -130,6 +175,9 @@ class Frontend:
             other.result()
 
     def capture(self, slots: Slots) -> Array:
+        if self._air.is_settling:
+            first = self._settled(slots[:1])
+            return np.concatenate([first, self.capture(slots[1:])]) if len(slots) > 1 else first
         captures = self._capture_once(slots)
         if self.patient:
             # One slot at a time: among others, it could meet a periodic source's gap in every round.
@@ -139,6 +187,21 @@ class Frontend:
                         break
                     captures[slot] = self._capture_once(slots[slot])
         return captures
+
+    def _settled(self, slot: Slots) -> Array:
+        """No lock time is known, so take the first slot after a move of the LO until it reads the same twice."""
+        last = None
+        for _ in range(_TRIES_TO_SETTLE):
+            samples = self._capture_once(slot)
+            now, noise = self.demodulator.copy().amplitudes(samples)
+            if last is not None:
+                turn = 1 if self.holds_phase else np.sign(np.sum(last.conj() * now, axis=1) + 1e-200)
+                allowed = 2 * noise.max() * least_evidence(now.size) + _SETTLED**2 * np.sum(np.abs(now) ** 2)
+                if np.sum(np.abs(now - turn * last) ** 2) <= allowed:
+                    break
+            last = now
+        self._air.is_settling = False
+        return samples
 
     def evidence(self, readings: Readings) -> Array:
         """Return (slots, users): how far over the noise each source is, in all chains.
@@ -215,7 +278,7 @@ class Frontend:
         _log.warning("A source drifted on to a spur of the receiver, so the LO was moved aside.")
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False)
+        self._air.pool.shutdown(wait=False)
         self.radios.close()
 
 

@@ -28,7 +28,7 @@ from phaser_testbed.run.inputs import check_samples, scheme_for, scheme_within_l
 from phaser_testbed.run.preparation import Preparation, holds_phase, phase_moved, prepare, repeat
 from phaser_testbed.run.solving import SolvedTurn, solve
 from phaser_testbed.schemes.given import plan_of
-from phaser_testbed.schemes.scheme import Scheme, Steps, slot_limit
+from phaser_testbed.schemes.scheme import Known, Scheme, Steps, slot_limit
 
 _ATTEMPTS = 4
 
@@ -72,7 +72,8 @@ class Turn:
     experiment: Experiment
 
     def __init__(self, front: Frontend, experiment: Experiment) -> None:
-        self.front, self.calibration, stated = front, calibration_of(front.bench.receiver), front.stated(experiment)
+        self.front, stated = front, front.stated(experiment)
+        self.calibration = calibration_of(front.bench.receiver, stated.frequency_hz)
         self.captures: list[Array] = []
         """The samples of each batch in the latest fix or read."""
         self.found = found = self._prepare(stated)
@@ -94,12 +95,12 @@ class Turn:
         for warning in self.scheme.warnings:
             _log.warning("%s", warning)
 
-    def measure(self, truths: Callable[[], Truths]) -> SolvedTurn:
+    def measure(self, truths: Callable[[], Truths], known: Known = ()) -> SolvedTurn:
         """Take a fix that the bench's health accepts. `truths` is called as each attempt at it begins."""
 
         def take() -> SolvedTurn:
             for _ in range(_ATTEMPTS):
-                solved = self._fix(truths())
+                solved = self._fix(truths(), known)
                 self.front.warn_of_neighbours()
                 look = look_at(self.front, solved, self.found.loudest_user, self.found.incoherent, self._step)
                 if Action.TAKE_AGAIN not in self._carry_out(self._health.judge(look), solved):
@@ -108,10 +109,10 @@ class Turn:
 
         return self._persistently(take)
 
-    def _fix(self, truths: Truths) -> SolvedTurn:
+    def _fix(self, truths: Truths, known: Known) -> SolvedTurn:
         front, self.captures = self.front, []
         followed, captures_before = front.demodulator.copy(), front.captures
-        readings = self._observe(self.scheme, self._read)
+        readings = self._observe(self.scheme, self._read, known)
         if front.steered:  # a transmitter that died during the last capture must not go unnoticed
             front.steer(readings.slots, -1)
         raw = RawFix(
@@ -136,9 +137,9 @@ class Turn:
         self.captures.append(samples := self.front.capture(slots))
         return self._step.taken_out_of(self.front.demodulator.read(slots, samples))
 
-    def _observe(self, scheme: Scheme, read: Callable[[Slots], Readings]) -> Readings:
+    def _observe(self, scheme: Scheme, read: Callable[[Slots], Readings], known: Known) -> Readings:
         """Run the loop, then repeat the loudest slot of each user whose phase is relied on, to see that it held."""
-        readings = observe(scheme.run(1), read)
+        readings = observe(scheme.run_knowing(1, known), read)
         for user in self.model.phase_checked:
             slot = _loudest_slot(readings, user)
             readings = Readings.join([readings, read(_again(readings.slots, slot))])
@@ -209,12 +210,12 @@ class Turn:
     def sound_slots(self, slots: Slots) -> Readings:
         return steady(self.front, lambda: self._without_a_fix(lambda: self._read(slots)))
 
-    def trial(self, scheme: Scheme, disturb: Callable[[Readings], Readings]) -> tuple[Readings, int]:
+    def trial(self, scheme: Scheme, disturb: Callable[[Readings], Readings], known: Known = ()) -> tuple[Readings, int]:
         """Take a fix's slots, with their readings disturbed before the scheme sees them. Return their captures too."""
 
         def read() -> tuple[Readings, int]:
             before = self.front.captures
-            return self._observe(scheme, lambda slots: disturb(self._read(slots))), self.front.captures - before
+            return self._observe(scheme, lambda slots: disturb(self._read(slots)), known), self.front.captures - before
 
         return self._without_a_fix(read)
 
@@ -235,6 +236,7 @@ class Turn:
         scheme = scheme_within_limits(self._step.carried_into(model), experiment)
         self.scheme, self.model, self.experiment = scheme, model, experiment
         self.front.load(scheme.plan)
+        self.front.holds_phase = model.coherence == "full"
 
     def change(self, experiment: Experiment) -> None:
         """Go on with another experiment, without preparing the bench again."""
@@ -250,7 +252,7 @@ class Turn:
         return self._others[key][1:]
 
     def _prepare(self, stated: BenchModel) -> Preparation:
-        found = prepare(self.front, stated, calibrated_gain_db(self.front.bench))
+        found = prepare(self.front, stated, calibrated_gain_db(self.front.bench, stated.frequency_hz))
         for user in found.incoherent:
             if found.snr[user] > CLEAR_SNR:
                 self._warn_of_lost_phase(user)

@@ -2,10 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from phaser_testbed.schemes.given import costs_of, plan_of
 from phaser_testbed.schemes.scheme import DesignRequest, Scheme, Steps
 
 _KEYS = [each.name for each in fields(UserEstimate)]
-_WORKED_OUT = ("flags", "paths", "room_limited", "aoa_error_deg", "aod_error_deg")
+_WORKED_OUT = ("flags", "paths", "by_frequency", "room_limited", "aoa_error_deg", "aod_error_deg")
 
 
 @dataclass(frozen=True)
@@ -157,3 +158,16 @@ def own_estimate(
         aoa_error_deg=error_deg(numbers.get("aoa_deg"), truth.aoa_deg if truth else None),
         aod_error_deg=error_deg(numbers.get("aod_deg"), truth.aod_deg if truth else None),
     )
+
+
+def own_estimate_across(
+    code: UserCode, bands: Sequence[Measurements], flags: tuple[str, ...] = (), truth: Truth | None = None
+) -> UserEstimate:
+    """Run it at each frequency, and return the medians of its numbers, with all its flags."""
+    answers = [own_estimate(code, each, truth=truth) for each in bands]
+    if len(answers) == 1:
+        return replace(answers[0], flags=(*answers[0].flags, *flags))
+    keys = (key for key in _KEYS if key not in _WORKED_OUT or key.endswith("_error_deg"))
+    given = {key: [value for each in answers if (value := getattr(each, key)) is not None] for key in keys}
+    medians = {key: round(median(values), 4) for key, values in given.items() if values}
+    return UserEstimate(**medians, flags=(*dict.fromkeys(flag for each in answers for flag in each.flags), *flags))

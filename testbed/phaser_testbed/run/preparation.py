@@ -167,10 +167,10 @@ def _start_transmitters(front: Frontend, tones: list[float | None], probes: Slot
     for user in front.steered:
         radio, tone = front.radios.transmitters[user], tones[user]
         if tone is None:
-            radio.start(np.fft.ifft(sequence(coded.index(user), len(coded), samples), norm="forward"))
+            front.start(user, np.fft.ifft(sequence(coded.index(user), len(coded), samples), norm="forward"))
         else:
             cycles = round((tone - (radio.info.frequency_hz or 0)) * samples / front.info.sample_rate_hz)
-            radio.start(np.exp(2j * np.pi * cycles * np.arange(samples) / samples))
+            front.start(user, np.exp(2j * np.pi * cycles * np.arange(samples) / samples))
 
 
 def _snr(readings: Readings) -> Array:

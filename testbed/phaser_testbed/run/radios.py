@@ -20,11 +20,35 @@ from phaser_testbed.formats.response_file import read_response
 
 NO_RECEIVER = "this bench has no receiver. It can be served by testbed node; to measure, add one."
 
+_BAND_OF_PHASER_OUT_HZ = (9.9e9, 10.6e9)
+
 _log = logging.getLogger(__name__)
 
 
+def _at_its_first_frequency(settings: TransmitterSettings, info: TransmitterInfo) -> TransmitterInfo:
+    if not settings.frequencies_hz:
+        return info
+    if info.clock != "shared" or not info.controlled:
+        raise InputError(
+            f"frequencies_hz needs a transmitter that the receiver's LO tunes, such as phaser-out. This one, of driver "
+            f"{settings.driver}, has an oscillator that we cannot tune: give it one frequency_hz."
+        )
+    return replace(info, frequency_hz=settings.frequencies_hz[0])
+
+
+def _check_band(bench: Bench, receiver: ReceiverInfo) -> None:
+    low, high = receiver.band_hz
+    if bench.frequencies_hz and any(entry.built_into_receiver for entry in bench.transmitters):
+        low, high = max(low, _BAND_OF_PHASER_OUT_HZ[0]), min(high, _BAND_OF_PHASER_OUT_HZ[1])
+    if outside := [hz for hz in bench.frequencies_hz if not low <= hz <= high]:
+        raise InputError(
+            f"frequencies_hz has {outside[0] / 1e9:g} GHz, outside this bench's band of {low / 1e9:g} to "
+            f"{high / 1e9:g} GHz. Remove it."
+        )
+
+
 def _user(settings: TransmitterSettings, source: Source) -> SimUser:
-    info = settings.describe(Resources())
+    info = _at_its_first_frequency(settings, settings.describe(Resources()))
     if info.controlled and (source.waveform or source.bandwidth_hz):
         raise InputError(
             "waveform and bandwidth_hz are for an external source. "
@@ -49,6 +73,7 @@ def simulated_world(bench: Bench) -> World:
     if not isinstance(receiver, SimReceiverSettings):
         raise InputError("this needs a simulated bench: set the receiver's driver to sim")
     info, errors = receiver.describe(Resources()), receiver.errors
+    _check_band(bench, info)
     sources = [*scene.sources, *[Source()] * len(bench.transmitters)]
     users = tuple(map(_user, bench.transmitters, sources))
     searched = [user.frequency_hz for user in users if user.info.frequency_hz is None]
@@ -60,7 +85,7 @@ def simulated_world(bench: Bench) -> World:
     if scene.room and "image_db" not in receiver.impairments.model_fields_set:
         errors = errors.model_copy(update={"image_db": IMAGE_IN_A_ROOM_DB})
     response = None if scene.response is None else _true_response(scene.response, info.array.elements)
-    return World(info, errors, users, scene, response)
+    return World(info, errors, users, scene, response, bench.frequencies_hz)
 
 
 @cache  # a study describes its bench once for every point
@@ -90,7 +115,8 @@ def describe(bench: Bench) -> Description:
         transmitters = tuple(entry.describe(resources) for entry in bench.transmitters)
     if not isinstance(receiver, ReceiverInfo) or not all(isinstance(each, TransmitterInfo) for each in transmitters):
         raise InputError("a driver's describe must return a ReceiverInfo, or a TransmitterInfo for a transmitter")
-    return Description(receiver, transmitters)
+    _check_band(bench, receiver)
+    return Description(receiver, tuple(map(_at_its_first_frequency, bench.transmitters, transmitters)))
 
 
 def check_runnable(bench: Bench) -> None:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from itertools import accumulate, chain, islice, pairwise
 from pathlib import Path
@@ -17,17 +17,18 @@ from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.fix import Fix, UserEstimate
 from phaser_testbed.core.readings import RawFix, Readings
 from phaser_testbed.dsp.demodulation import Demodulator
-from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, user_estimate
-from phaser_testbed.estimation.registry import ESTIMATOR_NAMES, estimate, find_estimator
-from phaser_testbed.formats.foreign.arrays import holds_arrays
+from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, user_estimate, with_frequencies
+from phaser_testbed.estimation.registry import ESTIMATOR_NAMES, estimate, estimate_across, find_estimator
+from phaser_testbed.formats.foreign.arrays import holds_arrays, write_arrays
 from phaser_testbed.formats.foreign.snapshots import pooled_sigmf
 from phaser_testbed.formats.foreign.workspace import measurement_arrays
-from phaser_testbed.formats.measurements import Measurements, by_slot, trials_in, write_measurements
+from phaser_testbed.formats.frequency_axis import joined, split
+from phaser_testbed.formats.measurements import Measurements, Source, by_slot, format_of, trials_in, with_channels
 from phaser_testbed.formats.recording import Recording
 from phaser_testbed.formats.sigmf_files import SigmfFiles
 from phaser_testbed.run.loop import observe
-from phaser_testbed.run.own_code import own_estimate
-from phaser_testbed.run.solving import SolvedFix, solve
+from phaser_testbed.run.own_code import own_estimate_across
+from phaser_testbed.run.solving import SolvedFix, SolvedTurn, solve, solve_across
 from phaser_testbed.schemes.scheme import Steps
 
 _BYTES_AT_ONCE = 2**21  # stays in the processor's cache
@@ -65,9 +66,9 @@ def _demodulate_all(raws: list[RawFix]) -> list[Readings]:
     at_once = demodulator.amplitudes(
         np.concatenate(batches), np.repeat(np.arange(len(batches)), list(map(len, batches)))
     )
-    values, noise = (each.reshape(len(raws), 1, 1, -1, *each.shape[1:]) for each in at_once)
+    values, noise = (each.reshape(len(raws), 1, -1, *each.shape[1:]) for each in at_once)
     unheard = np.zeros(len(raws), bool) if demodulator.unheard is None else demodulator.unheard
-    are_plain = ~unheard.reshape(len(raws), -1).any(axis=1) & (not demodulator.neighbours_hz)
+    are_plain = (unheard.reshape(len(raws), -1).sum(axis=1) == 0) & (not demodulator.neighbours_hz)
     return [
         Readings(raw.slots, values[fix], noise[fix], conclusion=raw.conclusion) if are_plain[fix] else _demodulate(raw)
         for fix, raw in enumerate(raws)
@@ -100,7 +101,7 @@ def _blocks(recording: Recording) -> Iterator[list[list[RawFix]]]:
     yield block
 
 
-def _solve_block(block: list[list[RawFix]], asked: Experiment, estimator: str) -> Iterator[SolvedFix]:
+def _solve_block(block: list[list[RawFix]], asked: Experiment, estimator: str) -> Iterator[tuple[SolvedTurn, ...]]:
     alike = defaultdict(list)
     for raw in chain.from_iterable(block):
         alike[_kind(raw, estimator)].append(raw)
@@ -109,7 +110,7 @@ def _solve_block(block: list[list[RawFix]], asked: Experiment, estimator: str) -
         for kind, raws in alike.items()
     }
     for raws in block:
-        yield SolvedFix(tuple(next(solving[_kind(raw, estimator)]) for raw in raws))
+        yield tuple(next(solving[_kind(raw, estimator)]) for raw in raws)
 
 
 def replay(recording: Recording, estimator: str | None = None) -> Iterator[SolvedFix]:
@@ -132,27 +133,38 @@ def replay(recording: Recording, estimator: str | None = None) -> Iterator[Solve
             estimator,
         )
     for block in _blocks(recording):
-        yield from _solve_block(block, header.experiment, estimator)
+        for turns in _solve_block(block, header.experiment, estimator):
+            yield (
+                solve_across(header.experiment, estimator, turns)
+                if recording.turns_are_frequencies
+                else SolvedFix(turns)
+            )
 
 
 def _trial_answered(trial: Measurements, estimator: str, answer: UserEstimate, user: int) -> Measurements:
     return trial.copy().answered_by(estimator, answer)
 
 
-def solve_trials(source: object, batches: Iterable[list[Measurements]], estimator: str | None = None) -> Iterator[Fix]:
+def solve_trials(source: Source, arrays: dict[str, Array], estimator: str | None = None) -> Iterator[Fix]:
+    """Yield a fix for each trial of a measurements file's arrays."""
     estimator, explained = estimator or DEFAULT_ESTIMATOR, isinstance(estimator, UserCode)
-    for batch in batches:
-        readings, asked = by_slot(batch), batch[0]._asked
+    frequencies_hz, by_frequency = split(source, arrays)
+    for batches in zip(*(trials_in(source, each) for each in by_frequency), strict=True):
+        bands, asked = list(map(by_slot, batches)), batches[0][0]._asked
         if not isinstance(estimator, UserCode):
-            found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm)
+            if frequencies_hz:
+                found, each = estimate_across(bands, frequencies_hz, estimator)
+            else:
+                found = estimate(bands[0], estimator, asked.max_paths, asked.path_false_alarm)
             explained |= not np.all(found.no_signal | found.poor_fit)
-        for index, trial in enumerate(batch):
+        for index, trial in enumerate(batches[0]):
             if isinstance(estimator, UserCode):
-                user = own_estimate(estimator, trial.copy(), truth=trial._truth)
+                user = own_estimate_across(estimator, [batch[index].copy() for batch in batches], truth=trial._truth)
             else:
                 user = user_estimate(found, index, truth=trial._truth)
+                user = with_frequencies(user, frequencies_hz, each, index) if frequencies_hz else user
             readings_of = partial(_trial_answered, trial, estimator, user)
-            yield Fix(readings.r.shape[1], (user,), assumed=readings.rx.assume, _readings_of=readings_of)
+            yield Fix(bands[0].r.shape[1] * len(bands), (user,), assumed=bands[0].rx.assume, _readings_of=readings_of)
     if not explained:
         _log.warning(
             "No trial of %s fits a source. If there was one, check coherence and the spacings, that W is as it was "
@@ -163,9 +175,9 @@ def solve_trials(source: object, batches: Iterable[list[Measurements]], estimato
 def fixes_in(path: Path, estimator: str | None = None) -> Iterator[Fix]:
     """Yield the fixes of a recording, a measurements file, or another program's SigMF."""
     if holds_arrays(path) and not path.is_dir():
-        return solve_trials(path, trials_in(path, measurement_arrays(path)), estimator)
+        return solve_trials(path, measurement_arrays(path), estimator)
     if (files := SigmfFiles(path)).is_foreign:
-        return solve_trials(path, trials_in(path, pooled_sigmf(files)), estimator)
+        return solve_trials(path, pooled_sigmf(files), estimator)
     return (solved.fix for solved in replay(Recording(path), estimator))
 
 
@@ -184,14 +196,19 @@ def write_readings(recording: Recording, out: Path, user: int, only_fix: int | N
     """Write one user's readings, counted from 1, with a trial for each fix. Return how many."""
     if not 1 <= user <= (users := recording.users):
         raise InputError(f"{recording.folder}: has {users} user(s), so there is no user {user}. Count from 1.")
-    fixes, truths_deg = [], []
+    fixes, truths_deg, format_name = [], [], format_of(out)
     ours = None if recording.header.estimator in ESTIMATOR_NAMES else DEFAULT_ESTIMATOR
     for solved in islice(replay(recording, ours), (only_fix or 1) - 1, only_fix):
-        fixes.append(solved.fix.readings(user - 1))
+        fixes.append([solved.fix.readings(user - 1), *(turn.fix.readings(user - 1) for turn in solved.further)])
         turn, place = solved.of_user(user - 1)
         known_deg = turn.raw.truths[place].aoa_deg if place < len(turn.raw.truths) else None
         truths_deg.append(math.nan if known_deg is None else known_deg)
     if not fixes:
         raise _no_such_fix(recording, only_fix)
-    write_measurements(out, fixes, truths_deg)
+    first, *further = zip(*fixes, strict=True)
+    frequencies_hz = [header.model.frequency_hz for header in recording.headers]
+    arrays = joined(frequencies_hz, [first, *further]) if further else with_channels(out, first)
+    write_arrays(
+        out, arrays | ({"truth_deg": np.array(truths_deg)} if np.isfinite(truths_deg).any() else {}), format_name
+    )
     return len(fixes)

@@ -27,8 +27,8 @@ from phaser_testbed.run.frontend import Frontend
 from phaser_testbed.run.inputs import scheme_within_limits
 from phaser_testbed.run.loop import Truths, Turn
 from phaser_testbed.run.radios import check_runnable, describe
-from phaser_testbed.run.solving import SolvedFix
-from phaser_testbed.run.sources import take_turns
+from phaser_testbed.run.solving import SolvedFix, known_from, solve_across
+from phaser_testbed.run.sources import further_frequencies, take_turns
 
 _log = logging.getLogger(__name__)
 
@@ -77,6 +77,8 @@ class Run:
             else:
                 self._check_expectations()
             self.turns = [Turn(front, experiment) for front in take_turns(self._whole, stated.rx, with_unlisted)]
+            self.further = [Turn(front, experiment) for front in further_frequencies(self.turns[0].front)]
+            """The same users, at each further frequency."""
             self.record(out)
         except BaseException:
             self._safety()
@@ -88,6 +90,7 @@ class Run:
         try:
             if len(self.turns) == 1:
                 solved = [self.turns[0].measure(partial(self.next_truths, known_aoa_deg))]
+                solved += [turn.measure(lambda: solved[0].raw.truths, known_from(solved[0])) for turn in self.further]
             else:
                 truths = self.next_truths(known_aoa_deg)
                 solved = [turn.measure(partial(_at_places, truths, turn.model.places)) for turn in self.turns]
@@ -98,10 +101,14 @@ class Run:
             if their_traceback(error) or (has_own_code and isinstance(error, InputError)):
                 self.close(error)
             raise
-        self.captures = tuple(batch for turn in self.turns for batch in turn.captures)
+        self.captures = tuple(batch for turn in (*self.turns, *self.further) for batch in turn.captures)
+        if self.further:
+            whole = solve_across(self.experiment, self.turns[0].scheme.estimator, solved, self._true_channels())
+        else:
+            whole = SolvedFix(tuple(solved), self._true_channels())
         if self.recorder is not None:
-            self.recorder.add([(each.raw, each.fix.as_dict()) for each in solved])
-        return SolvedFix(tuple(solved), self._true_channels())
+            self.recorder.add([(each.raw, (whole.pooled or each.fix).as_dict()) for each in solved])
+        return whole
 
     @property
     def knows_truth(self) -> bool:
@@ -141,7 +148,7 @@ class Run:
 
     def change(self, experiment: Experiment) -> None:
         """Go on with another experiment, without preparing the bench again."""
-        for turn in self.turns:
+        for turn in (*self.turns, *self.further):
             turn.change(experiment)
         self.experiment = experiment
 
@@ -184,7 +191,7 @@ class Run:
         if recorder is not None:
             recorder.close(failure)
         if out is not None:
-            self.recorder = Recorder(out, [self._header(turn) for turn in self.turns])
+            self.recorder = Recorder(out, [self._header(turn) for turn in (*self.turns, *self.further)])
 
     def _header(self, turn: Turn) -> Header:
         calibration = turn.calibration
@@ -193,7 +200,7 @@ class Run:
             experiment=self.experiment,
             estimator=turn.scheme.estimator,
             bench=self.bench.model_dump(mode="json", exclude_unset=True),
-            calibration=calibration.model_dump(mode="json") if calibration else None,
+            calibration=calibration.model_dump(mode="json", exclude={"other_frequencies"}) if calibration else None,
             experiment_keys=self.experiment.model_dump(mode="json"),
         )
 

@@ -26,7 +26,6 @@ from phaser_testbed.run.band_scan import (
     listening_states,
     scan_band,
 )
-from phaser_testbed.run.bench_model import calibrated_for
 from phaser_testbed.run.checks import MIRRORED, advice_on_silence
 from phaser_testbed.run.frontend import Frontend
 
@@ -272,7 +271,8 @@ def take_turns(front: Frontend, rx: ArrayModel, with_unlisted: bool = False) -> 
         part = bench.model_copy(update={"transmitters": tuple(entries[user] for user in users)})
         middle_hz = float(np.mean([carriers[user] or infos[user].frequency_hz or 0 for user in users]))
         mine = front.of_users(
-            calibrated_for(part, middle_hz),
+            part,
+            middle_hz,
             [radios[user] for user in users],
             [infos[user] for user in users],
             places=tuple(users) if len(groups) > 1 else (),
@@ -281,3 +281,8 @@ def take_turns(front: Frontend, rx: ArrayModel, with_unlisted: bool = False) -> 
         mine.demodulator.bandwidth_hz = infos[users[0]].bandwidth_hz
         turns.append(mine)
     return turns
+
+
+def further_frequencies(first: Frontend) -> list[Frontend]:
+    """Return a front end for each further frequency that the bench lists."""
+    return [first.at(hz) for hz in first.bench.frequencies_hz[1:]]

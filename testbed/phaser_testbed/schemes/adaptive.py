@@ -17,7 +17,7 @@ from phaser_testbed.estimation.ml import maximum_likelihood
 from phaser_testbed.estimation.sighting import may_have_missed, sight
 from phaser_testbed.schemes.aiming import LOCK_LOSS_DB, LOCK_RANGE, Aimer
 from phaser_testbed.schemes.optimized import default_slots, optimized_plan
-from phaser_testbed.schemes.scheme import DesignRequest, Scheme, Steps, scheme
+from phaser_testbed.schemes.scheme import DesignRequest, Known, Scheme, Steps, scheme
 
 _SLOTS_TO_A_TARGET = 16
 _PEDESTAL = 0.03
@@ -54,7 +54,7 @@ class Adaptive(Scheme):
         if self.budget < 3:
             raise request.refuse(f"needs at least 3 slots a user, not {self.budget}")
         expected = min(self.budget, self.usual) if has_target else self.budget
-        self.probes = expected - expected // 2
+        self.probes, self.aimed = expected - expected // 2, expected // 2
         self.updates = asked.track_slots or min(2, bench.most_antennas)
         if asked.track and self.updates < min(2, bench.most_antennas):
             raise request.refuse("needs track_slots: 2 or more to follow a departure angle")
@@ -75,8 +75,9 @@ class Adaptive(Scheme):
     def run(self, trials: int) -> Steps:
         seen = None
         if self.last is not None:
-            seen = yield from _take(self._tracking_slots(self.last), None)
-            lock = self._lock_on(self.last)
+            known = [each.strongest for each in self.last]
+            seen = yield from _take(self._aimed_slots(known, self.updates), None)
+            lock = self._lock_on(known)
             found = self._estimate(replace(seen, conclusion=lock))
             assert lock.cells is not None
             if all(map(_still_locked, found, self.last, lock.cells[0])):
@@ -92,6 +93,14 @@ class Adaptive(Scheme):
             found = self._estimate(seen)
             self.last = None if any(each.flagged[0] for each in found) else found
         return Conclusion()
+
+    def run_knowing(self, trials: int, known: Known) -> Steps:
+        return self._aim_at(known) if known else self.run(trials)
+
+    def _aim_at(self, known: Known) -> Steps:
+        turns = self.updates if self.asked.track else max(self.aimed, self.updates)
+        yield self._aimed_slots(known, turns)
+        return self._lock_on(known)
 
     def _home_in(self, group: list[int], seen: Readings, trials: int) -> Observing:
         """Spend a group's remaining slots, each aimed by what the earlier ones showed."""
@@ -152,22 +161,21 @@ class Adaptive(Scheme):
     def _estimate(self, seen: Readings) -> list[Estimates]:
         return [maximum_likelihood(seen.of_user(self.bench, user)) for user in range(len(self.bench.users))]
 
-    def _tracking_slots(self, last: list[Estimates]) -> Slots:
-        by_group = ({user: last[user].strongest for user in group} for group in self.aimer.groups)
-        now = range(self.updates)
-        return Slots.join([self.aimer.slots(targets, now, self.updates, _TRACKING_PEDESTAL) for targets in by_group])
+    def _aimed_slots(self, known: Known, turns: int) -> Slots:
+        by_group = ({user: known[user] for user in group} for group in self.aimer.groups)
+        return Slots.join([self.aimer.slots(targets, range(turns), turns, _TRACKING_PEDESTAL) for targets in by_group])
 
-    def _lock_on(self, last: list[Estimates]) -> Conclusion:
-        """Return the cells round the last fix, within which tracking slots can be trusted."""
+    def _lock_on(self, known: Known) -> Conclusion:
+        """Return the cells round those directions, within which aimed slots alone can be trusted."""
         cells = [
-            [_cell(self.bench.rx.aperture, found.strongest.arrival), _cell(user.aperture, found.strongest.departure)]
-            for user, found in zip(self.bench.users, last, strict=True)
+            [_cell(self.bench.rx.aperture, arrival), _cell(user.aperture, departure)]
+            for user, (arrival, departure) in zip(self.bench.users, known, strict=True)
         ]
-        return Conclusion(np.array([cells]), locked=True)
+        return Conclusion(np.array(cells).transpose(2, 0, 1, 3), locked=True)
 
 
 def _cell(aperture: Aperture, sine: Array) -> Array:
-    return np.clip(sine[0] + LOCK_RANGE * aperture.beamwidth * np.array([-1, 1]), -1, 1)
+    return np.clip(sine[:, None] + LOCK_RANGE * aperture.beamwidth * np.array([-1, 1]), -1, 1)
 
 
 def _still_locked(now: Estimates, before: Estimates, cell: Array) -> bool:

@@ -1,6 +1,6 @@
 """What a scheme is given, and what it offers."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import isqrt
@@ -17,13 +17,15 @@ from phaser_testbed.core.beams import Pilots
 from phaser_testbed.core.bench import MAX_SLOTS, BenchModel
 from phaser_testbed.core.readings import Conclusion, Readings
 from phaser_testbed.core.slots import Plan, Slots
-from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR
+from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, Sines
 from phaser_testbed.estimation.registry import find_estimator
 
 _MAX_WEIGHTS = 2**24  # slots x shifters
 
 Options = TypeVar("Options", bound=Experiment)
 Steps = Generator[Slots, Readings, Conclusion]
+Known = Sequence[Sines]
+"""Where an earlier frequency of this fix found each user. It is empty if none did."""
 
 
 def slot_limit(bench: BenchModel) -> int:
@@ -141,6 +143,10 @@ class Scheme:
     def run(self, trials: int) -> Steps:
         yield self.opening
         return Conclusion()
+
+    def run_knowing(self, trials: int, known: Known) -> Steps:
+        """Run at a further frequency of a fix. Most schemes start afresh."""
+        return self.run(trials)
 
 
 Build = TypeVar("Build", bound=Callable[[DesignRequest], Scheme])

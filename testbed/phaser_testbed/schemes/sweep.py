@@ -93,14 +93,14 @@ class Sweep(Scheme):
         tx = [beams[swept[None] * (other == user)] for other, beams in enumerate(plan.tx)]
         roles, serves = np.tile(plan.roles[0], (len(swept), 1)), np.tile(users == user, (len(swept), 1))
         readings = yield Slots.of(plan.rx[held[:, None].repeat(len(swept), axis=1)], tx, roles, serves)
-        heard = np.einsum("bc,bsc->bs", plan.rx.digital[held, 0], readings.at_carrier[..., user])
+        heard = np.einsum("bc,bsc->bs", plan.rx.digital[held, 0], readings.values[..., user])
         if model.switched:  # its beams are formed afterwards, from the antennas' readings
             sent = model.precoder(tx[user].codes[0], tx[user].digital[0, :, 0])
             heard = heard @ sent.conj() @ model.aperture.vectors(self.departures[user]).T
         return self.departures[user][np.abs(heard).argmax(axis=1)]
 
     def run(self, trials: int) -> Steps:
-        loudest = self._loudest((yield self.opening).at_carrier)
+        loudest = self._loudest((yield self.opening).values)
         cells = _cells(self.sines[loudest])
         for user in self.departing:
             cells[:, user, 1] = (yield from self._departure(user, loudest[:, user]))[:, None]
@@ -138,7 +138,7 @@ class Monopulse(Sweep):
                 self.last = self.bench.rx.aperture.fold(sine), level_db
                 # One beam says nothing of directions far from it.
                 return Conclusion(_cells(sine, beamwidth / 2), locked=True)
-        sine, level_db = yield from self._correct(self.sines[self._loudest((yield self.opening).at_carrier)], 1)
+        sine, level_db = yield from self._correct(self.sines[self._loudest((yield self.opening).values)], 1)
         self.last = (self.bench.rx.aperture.fold(sine), level_db) if self.track else None
         return Conclusion(_cells(sine))
 
@@ -148,7 +148,7 @@ class Monopulse(Sweep):
         beams = single_beams(rx, rx.aperture.vectors(np.repeat(sine, count, axis=1)).conj())
         tx = [self.plan.tx[0][np.zeros((1, count), int)]]
         readings = yield Slots.of(beams, tx, np.full((count, 2), Role.PILOT, np.uint8))
-        first, second = np.moveaxis(beams.digital[:, :, 0] * readings.at_carrier[..., 0], 2, 0)
+        first, second = np.moveaxis(beams.digital[:, :, 0] * readings.values[..., 0], 2, 0)
         total, difference = first + second, first - second
         ratio = np.vecdot(total, difference).imag / (np.vecdot(total, total).real + 1e-100)
         sine = sine + rx.aperture.sine(4 * np.arctan(ratio) / (np.pi * rx.array.elements))[:, None]

@@ -83,7 +83,7 @@ class Hierarchy(Scheme):
                 rx, tx = _choices(rx_cell, layer, depths[0]), _choices(tx_cell, layer, depths[1])
                 rx_slots, tx_slots = np.repeat(rx, tx.shape[1], axis=1), np.tile(tx, rx.shape[1])
                 readings = yield self._training(user, rx_slots, tx_slots)
-                values = readings.at_carrier[..., user]
+                values = readings.values[..., user]
                 heard = np.abs(np.sum(self.sums[rx_slots] * values, axis=2))
                 best = heard.argmax(axis=1)
                 if layer <= depths[0]:

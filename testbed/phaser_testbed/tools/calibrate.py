@@ -21,7 +21,7 @@ from phaser_testbed.run.bench_model import receiver_conditions, stated_model, tr
 from phaser_testbed.run.frontend import Frontend, balanced_states, random_states, sound
 from phaser_testbed.run.preparation import prepare
 from phaser_testbed.run.radios import describe
-from phaser_testbed.run.sources import take_turns
+from phaser_testbed.run.sources import further_frequencies, take_turns
 from phaser_testbed.tools.positioning import Positioner, Turntable, View, send, view_of_receiver
 
 _CAPTURES_AN_ELEMENT = 11  # at 20 dB this leaves about 1.2 degrees RMS in each element's phase
@@ -200,6 +200,29 @@ def check_angles(angles_deg: Sequence[float], transmitter: bool) -> None:
         raise InputError("give 1 to 16 angles within 80 degrees of broadside, and only one for a transmitter")
 
 
+def _measure(
+    front: Frontend, angles_deg: Sequence[float], move: Callable[[float], bool], watched: bool, user: int | None
+) -> dict[str, Any]:
+    """Return the keys of the receiver's calibration, or of a user's, at the front end's frequency."""
+    stated = front.stated(Experiment(), calibrated=False)
+    prepared = prepare(front, stated)
+    if prepared.silence:
+        raise NoSignalError(f"there is only noise, or a spur, so nothing was saved. {prepared.silence}")
+    front.warn_of_neighbours()
+    if prepared.clipping:
+        raise HardwareError("the ADC clips even at the lowest gain allowed. Move the source away, or remove gain_db.")
+    bench_model = prepared.applied_to(stated)
+    if user is None:
+        found = _receiver(front, bench_model, angles_deg, move, watched, prepared.probes)
+        conditions = receiver_conditions(bench_model)
+    else:
+        found = _transmitter(front, bench_model, user, angles_deg[0], watched)
+        conditions = transmitter_conditions(bench_model, front.serials[user])
+    front.radios.verify()
+    found["quality"]["captures"] = front.captures
+    return dict(conditions) | found | {"angles_deg": tuple(angles_deg)}
+
+
 def measure_calibration(
     bench: Bench,
     angles_deg: Sequence[float],
@@ -232,23 +255,12 @@ def measure_calibration(
             watched = _turn(whole.radios, transmitter - 1, angles_deg[0], positioner)
         turns = take_turns(whole, bench_model.rx)
         turn, user = place_of((transmitter or 1) - 1, [each.places for each in turns])
-        front, bench_model = turns[turn], turns[turn].stated(Experiment(), calibrated=False)
-        prepared = prepare(front, bench_model)
-        if prepared.silence:
-            raise NoSignalError(f"there is only noise, or a spur, so nothing was saved. {prepared.silence}")
-        front.warn_of_neighbours()
-        if prepared.clipping:
-            raise HardwareError(
-                "the ADC clips even at the lowest gain allowed. Move the source away, or remove gain_db."
-            )
-        bench_model = prepared.applied_to(bench_model)
-        if transmitter:
-            found = _transmitter(front, bench_model, user, angles_deg[0], watched)
-            conditions = transmitter_conditions(bench_model, front.serials[user])
-        else:
-            found = _receiver(front, bench_model, angles_deg, move, watched, prepared.probes)
-            conditions = receiver_conditions(bench_model)
-        front.radios.verify()
-        found["quality"]["captures"] = front.captures
+        front = turns[turn]
+        first, others = _measure(front, angles_deg, move, watched, user if transmitter else None), []
+        for other in further_frequencies(front):
+            if len(angles_deg) > 1:
+                move(angles_deg[0])
+            others.append(_measure(other, angles_deg, move, watched, user if transmitter else None))
     date = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    return Calibration.model_validate(dict(conditions) | found | {"date": date, "angles_deg": tuple(angles_deg)})
+    several = {"format_version": 2, "other_frequencies": others} if others else {}
+    return Calibration.model_validate(first | {"date": date} | several)

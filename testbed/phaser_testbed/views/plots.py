@@ -68,6 +68,39 @@ def angle_history(rows: Sequence[Row]) -> Figure:
     return figure
 
 
+def by_frequency(solved: SolvedFix) -> Figure | None:
+    users = {
+        number: user for number, user in enumerate(solved.fix.users[:_MOST_USERS], 1) if len(user.by_frequency) > 1
+    }
+    panels_of = [
+        (number, end)
+        for number, user in users.items()
+        for end in ("aoa", "aod")
+        if vars(user)[f"{end}_deg"] is not None
+    ]
+    if not panels_of:
+        return None
+    figure, axes = panel_grid(len(panels_of))
+    for panel, (number, end) in zip(axes, panels_of, strict=True):
+        user, every = vars(users[number]), users[number].by_frequency
+        panel.axhspan(
+            user[f"{end}_low_deg"], user[f"{end}_high_deg"], color=COLOURS[0], alpha=0.15, label="95 % interval"
+        )
+        panel.axhline(user[f"{end}_deg"], color=COLOURS[0], label="all frequencies")
+        angles_deg = [vars(each)[f"{end}_deg"] for each in every]
+        panel.plot([each.frequency_hz / 1e9 for each in every], angles_deg, "o", color=COLOURS[1], label="each alone")
+        if (error_deg := user[f"{end}_error_deg"]) is not None:
+            panel.axhline(user[f"{end}_deg"] - error_deg, color="black", linestyle=":", label="true")
+        label = _ARRIVAL if end == "aoa" else "Departure angle (degrees)"
+        panel.set(
+            xlabel="Frequency (GHz)",
+            ylabel=label,
+            title=f"User {number}: a spread of {np.std(angles_deg, ddof=1):.2f}°",
+        )
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, fontsize="small")
+    return figure
+
+
 def likelihoods(solved: SolvedFix) -> Figure:
     figure, axes = panel_grid(min(len(solved.users), _MOST_PANELS), 2.6)
     for user, panel in enumerate(axes):

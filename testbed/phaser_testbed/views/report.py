@@ -35,6 +35,7 @@ _HEADINGS = {
     "true_deg": "True (°)", "fix": "Fix", "user": "User", "aoa_deg": "Arrival (°)", "aoa_std_deg": "± (°)",
     "aoa_interval": "95 % interval (°)", "aoa_error_deg": "Error (°)", "aod_deg": "Departure (°)",
     "aod_std_deg": "± (°)", "aod_interval": "95 % interval (°)", "aod_error_deg": "Error (°)", "snr_db": "SNR (dB)",
+    "aoa_spread_deg": "Spread over frequencies (°)",
     "echo_db": "Echoes (dB)", "captures": "Captures", "flags": "Flags", "further_paths": "Further paths",
 }  # fmt: skip
 _STUDY_HEADINGS = {
@@ -45,6 +46,7 @@ _STUDY_HEADINGS = {
     "sum_rate": "Sum-rate", "truth": "Truth", "skipped": "Skipped, because",
 }  # fmt: skip
 _OF_A_FIX = {
+    "frequencies": plots.by_frequency,
     "sweep": plots.sweep_levels,
     "beamspace": beamspace_plot,
     "likelihood": plots.likelihoods,
@@ -54,6 +56,7 @@ _OF_A_FIX = {
 }
 _TITLES = {
     "angles": "Angles",
+    "frequencies": "The angle at each frequency, fix {fix}",
     "likelihood": "Likelihood, fix {fix}",
     "beams": "Receive beams, wanted and quantised, fix {fix}",
     "transmit_beams": "Transmit beams, fix {fix}",

@@ -4,6 +4,7 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from statistics import stdev
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,25 @@ Row = dict[str, Any]
 _LATER_KEYS = ("aoa_low_deg", "aoa_high_deg", "aod_low_deg", "aod_high_deg", "echo_db", "room_limited")
 
 
+def _at_each_frequency(found: dict[str, Any]) -> Row:
+    every = found.get("by_frequency", ())
+    row = {
+        f"{key}_at_{each['frequency_hz']:.0f}_hz": each[key]
+        for key in ("aoa_deg", "aod_deg")
+        for each in every
+        if each[key] is not None
+    }
+    return row | ({"aoa_spread_deg": round(stdev(each["aoa_deg"] for each in every), 4)} if len(every) > 1 else {})
+
+
 def fix_rows(number: int, fix: dict[str, Any]) -> Iterator[Row]:
     """Yield a row for each user of a fix as `--json` prints it."""
     for user, found in enumerate(fix["users"], 1):
         others = "; ".join(f"{path['aoa_deg']:.1f} deg at {path['gain_db']:.1f} dB" for path in found["paths"][1:])
         # A survey keeps its fixes as they were printed, so an early one lacks the later keys.
-        values = {key: value for key, value in found.items() if key not in ("flags", "paths", *_LATER_KEYS)}
+        values = {
+            key: value for key, value in found.items() if key not in ("flags", "paths", "by_frequency", *_LATER_KEYS)
+        }
         yield {
             "fix": number,
             "user": user,
@@ -31,6 +45,7 @@ def fix_rows(number: int, fix: dict[str, Any]) -> Iterator[Row]:
             **{key: found.get(key) for key in _LATER_KEYS},
             "bench": fix.get("bench"),
             "simulated": fix.get("simulated"),
+            **_at_each_frequency(found),
         }
 
 
@@ -74,6 +89,7 @@ def summarise(rows: Sequence[Row]) -> Row:
         **_of_one_end(rows, "aod", "departure"),
         "Median SNR (dB)": _median(known(rows, "snr_db")),
         "Echoes and array errors (dB)": _median(known(rows, "echo_db")),
+        "Median spread of arrival over the frequencies (°)": _median(known(rows, "aoa_spread_deg")),
         "Captures a fix": round(float(np.mean(known(rows, "captures"))), 1),
         "Flags": ", ".join(f"{flag} ({count})" for flag, count in flags.items()) or "none",
     }

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_testbed.formats.foreign.arrays import complex_array, read_arrays
 from phaser_testbed.formats.foreign.pilots import FACTOR_SPELLINGS, whole_f, whole_w
 from phaser_testbed.formats.foreign.snapshots import pooled_snapshots
+from phaser_testbed.formats.frequency_axis import frequencies_in
 from phaser_testbed.formats.measurements import MEASUREMENT_KEYS, About
 
 _KEYS = (*MEASUREMENT_KEYS, "x", "w_r", "w_b", "f_r", "f_b")
@@ -81,6 +83,13 @@ def measurement_arrays(path: Path) -> dict[str, Array]:
     arrays = _usually_spelt(read_arrays(path, (*_KEYS, *FACTOR_SPELLINGS)))
     arrays = _multiplied_out(path, _without_strangers(path, arrays))
     snapshots = arrays.pop("x", None)
-    if snapshots is not None and "w" not in arrays:
+    if snapshots is None or "w" in arrays:
+        return arrays if "frequencies_hz" in arrays else _with_trials_first(path, arrays)
+    if "frequencies_hz" not in arrays:
         return arrays | pooled_snapshots(path, snapshots, arrays.get("noise"))
-    return _with_trials_first(path, arrays)
+    count = len(frequencies_in(path, arrays))
+    if snapshots.ndim not in (3, 4) or snapshots.shape[-3] != count:
+        raise InputError(f"{path}: X is {snapshots.shape}. It must be {count} frequencies x elements x snapshots.")
+    pooled = pooled_snapshots(path, snapshots.reshape(-1, *snapshots.shape[-2:]), arrays.get("noise"))
+    noise = pooled["noise"].reshape(-1, count) if pooled["noise"].size > 1 else pooled["noise"]
+    return arrays | pooled | {"r": pooled["r"].reshape(-1, count, snapshots.shape[-2], 1), "noise": noise}

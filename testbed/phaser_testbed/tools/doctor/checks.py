@@ -64,7 +64,7 @@ def _hazards(bench: Bench) -> list[Finding]:
 
 def _over_the_air(front: Frontend) -> Iterator[Finding]:
     bench, stated = front.bench, front.stated(Experiment())
-    prepared = prepare(front, stated, calibrated_gain_db(bench))
+    prepared = prepare(front, stated, calibrated_gain_db(bench, stated.frequency_hz))
     for place, snr in zip(front.places or count(), prepared.snr, strict=False):
         user = place + 1
         if snr < AUDIBLE_SNR:

@@ -136,8 +136,7 @@ def boards_of(
     why = "as asked" if frequency_hz else _why([info.frequency_hz for info in described.transmitters], usual_hz)
     frequency_hz = frequency_hz or usual_hz
     bench = calibrated_for(bench, frequency_hz) if calibrated else bench
-    model = stated_model(bench, experiment, calibrated, described)
-    model = replace(model.at(frequency_hz), stated_frequency_hz=frequency_hz)
+    model = stated_model(bench, experiment, calibrated, described, frequency_hz)
     model = trusted(bench, model) if calibrated else model
     names = ["rx", *(f"tx{user}" for user in range(1, len(model.users) + 1))]
     boards = zip(names, (model.rx, *model.users), (bench.receiver, *bench.transmitters), strict=True)

@@ -30,6 +30,7 @@ from phaser_testbed.tools.study.scoring import (
     levels_at,
     score_angles,
     score_beams,
+    sighted,
 )
 from phaser_testbed.tools.study.spec import Point
 
@@ -42,7 +43,7 @@ _SNR_SLACK_DB = 1.0  # a bench that is this near to an SNR is taken to have it
 def _with_noise(model: BenchModel, variance: float, rng: np.random.Generator, clean: Readings) -> Readings:
     """Return the readings as they would be with further noise at each element, ahead of the combiner."""
     w = model.rx.applied(clean.slots.rx)
-    shape = (*clean.values.shape[:3], w.shape[-1], len(model.users), 2)
+    shape = (*clean.values.shape[:2], w.shape[-1], len(model.users), 2)
     at_elements = rng.standard_normal(shape).view(complex)[..., 0]
     values = clean.values + w @ at_elements * np.sqrt(variance / 2)
     return replace(clean, values=values, noise=clean.noise + variance * np.vecdot(w, w).real)
@@ -160,15 +161,19 @@ class MeasuredTrials:
         """Take one fix of the point, steer at what it finds, and return the (1, users) scores."""
         run, growth = self._run, self._noise_growth(point)
         scores, aims, captures = blank_scores((1, run.users)), {}, 0
-        for turn in run.turns:
-            users, (model, scheme) = _users_of(turn), turn.prepared(point.experiment)
-            added = (growth - 1) * self.reference.noise[users[0]]
-            seen, taken = turn.trial(scheme, partial(_with_noise, model, added, self._rng))
-            method = Method(replace(model, coherences=turn.model.coherences), point.experiment, scheme.estimator)
+        for first in run.turns:
+            users, bands = _users_of(first), list[tuple[BenchModel, Readings]]()
+            for turn in (first, *run.further):
+                model, scheme = turn.prepared(point.experiment)
+                louder = 10 ** ((turn.front.tuning.gain_db - first.front.tuning.gain_db) / 10)
+                added = (growth - 1) * self.reference.noise[users[0]] * louder
+                seen, taken = turn.trial(scheme, partial(_with_noise, model, added, self._rng), sighted(bands))
+                bands.append((replace(model, coherences=turn.model.coherences), seen))
+                captures += taken
+            method = Method(point.experiment, scheme.estimator)
             for place, user in enumerate(users):
                 known = self._known[user]._replace(noise=growth * self._known[user].noise)
-                aims[user] = score_angles(method, seen, place, known, scores[:, user])
-            captures += taken
+                aims[user] = score_angles(method, bands, place, known, scores[:, user])
         scores["captures"] = captures
         steer, noise = partial(_link, run), growth * float(self.reference.noise.mean())
         in_order = [aims[user] for user in sorted(aims)]

@@ -16,7 +16,8 @@ from phaser_testbed.estimation.estimates import Sines
 from phaser_testbed.estimation.least_squares import cramer_rao
 from phaser_testbed.estimation.registry import estimate, find_estimator, search
 from phaser_testbed.formats.measurements import Measurements
-from phaser_testbed.run.own_code import own_estimate
+from phaser_testbed.run.own_code import own_estimate_across
+from phaser_testbed.run.solving import pool
 from phaser_testbed.tools.study.spec import Point
 
 _FIRST_SCORES = ("error", "aoa_error_deg", "aod_error_deg", "bound_deg", "flagged", "rate", "slots")
@@ -46,9 +47,19 @@ def upgraded(scores: Array) -> Array:
 
 
 class Method(NamedTuple):
-    model: BenchModel
     experiment: Experiment
     estimator: str
+
+
+Bands = Sequence[tuple[BenchModel, Readings]]
+"""The bench and its readings, at each frequency of the fix."""
+
+
+def sighted(bands: Bands) -> list[Sines]:
+    """Return where the first frequency found each user, for the later ones. Before the first, that is nowhere."""
+    return [
+        estimate(seen.of_user(bench, user)).strongest for bench, seen in bands[:1] for user in range(len(bench.users))
+    ]
 
 
 class Known(NamedTuple):
@@ -62,19 +73,24 @@ class Known(NamedTuple):
     """(trials, 2), from 0 to 1: the places in the fields of view that stand in for angles that are not given."""
 
 
-def _estimated(method: Method, seen: Readings, user: int, scores: Array) -> Sines:
+def _estimated(method: Method, bands: Bands, user: int, scores: Array) -> Sines:
     """Return the estimator's sines, with NaN for an angle that it does not give, and fill in what else it says."""
-    bench, asked, estimator = method
+    (asked, estimator), (bench, seen) = method, bands[0]
     readings = seen.of_user(bench, user)
     if isinstance(estimator, UserCode):
-        answers = [own_estimate(estimator, Measurements.of(readings, asked, trial)) for trial in range(len(readings))]
+        every = [readings, *(more.of_user(model, user) for model, more in bands[1:])]
+        by_trial = ([Measurements.of(each, asked, trial) for each in every] for trial in range(len(readings)))
+        answers = [own_estimate_across(estimator, each) for each in by_trial]
         scores["flagged"] = [bool(each.flags) or each.aoa_deg is None for each in answers]
         scores["aoa_std_deg"] = np.array([each.aoa_std_deg for each in answers], float)
         scores["echo_db"] = np.array([each.echo_db for each in answers], float)
         return Sines(*np.sin(np.radians(np.array([(each.aoa_deg, each.aod_deg) for each in answers], float))).T)
 
-    if find_estimator(estimator).search is None:
-        found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm)
+    if len(bands) > 1 or find_estimator(estimator).search is None:
+        if len(bands) > 1:
+            found = pool(estimator, bands, user)[1].found
+        else:
+            found = estimate(readings, estimator, asked.max_paths, asked.path_false_alarm)
         arrival, departure = found.strongest
         scores["flagged"] = found.flagged
         scores["aoa_std_deg"] = deviation_deg(arrival, found.arrival.std[:, 0])
@@ -96,14 +112,14 @@ def _error_deg(sine: Array, true_sine: Array, aperture: Aperture) -> Array:
     return (error_deg + width_deg / 2) % width_deg - width_deg / 2 if aperture.wraps else error_deg
 
 
-def score_angles(method: Method, seen: Readings, user: int, known: Known, scores: Array) -> Sines:
+def score_angles(method: Method, bands: Bands, user: int, known: Known, scores: Array) -> Sines:
     """Fill in one user's (trials,) scores, and return where its beams would be steered.
 
     Every angle that the bench can show is scored. One that a method does not give counts as a blind guess.
     """
-    bench, truth = method.model, known.direction
+    bench, truth = bands[0][0], known.direction
     rx, tx = bench.rx.aperture, bench.users[user].aperture
-    found = _estimated(method, seen, user, scores)
+    found = _estimated(method, bands, user, scores)
     arrival, departure = _or_guessed(found.arrival, rx, known.guess[:, 0]), np.zeros(len(scores))
     scores["guessed"] = np.isnan(found.arrival)
     scores["aoa_error_deg"] = _error_deg(arrival, truth.arrival, rx)
@@ -113,9 +129,10 @@ def score_angles(method: Method, seen: Readings, user: int, known: Known, scores
         scores["guessed"] = np.isnan(found.arrival + found.departure)
         scores["aod_error_deg"] = _error_deg(departure, truth.departure, tx)
         error = np.hypot(error, tx.frequency(tx.difference(departure, truth.departure)))
-    scores["error"], scores["slots"] = error, seen.slots.serves[:, user].sum()
+    scores["error"], scores["slots"] = error, sum(seen.slots.serves[:, user].sum() for _, seen in bands)
 
-    bound = cramer_rao(seen.of_user(bench, user), *truth, known.gain, known.noise)[:, 0]
+    bounds = [cramer_rao(seen.of_user(model, user), *truth, known.gain, known.noise)[:, 0] for model, seen in bands]
+    bound = bounds[0] if len(bounds) == 1 else sum((each + 1e-100) ** -2 for each in bounds) ** -0.5
     scores["bound_deg"] = np.minimum(np.degrees(bound / np.sqrt(np.maximum(1 - truth.arrival**2, 1e-18))), 90)
     return Sines(arrival, departure)
 

@@ -43,6 +43,7 @@ from phaser_testbed.tools.study.scoring import (
     levels_at,
     score_angles,
     score_beams,
+    sighted,
     summarise,
     upgraded,
 )
@@ -82,17 +83,21 @@ def _score(point: Point, trials: Trials, guesses: Array) -> Array:
     bench, scheme = point.model, point.scheme
     assert scheme is not None
 
-    def read(slots: Slots) -> Readings:
-        return Readings.of(slots, *trials.read(slots.rx, slots.tx, slots.feeds))
+    def read(slots: Slots, hz: float | None = None) -> Readings:
+        return Readings(slots, *trials.read(slots.rx, slots.tx, slots.feeds, hz))
 
-    seen, method = observe(scheme.run(trials.count), read), Method(bench, point.experiment, scheme.estimator)
+    bands, method = [(bench, observe(scheme.run(trials.count), read))], Method(point.experiment, scheme.estimator)
+    found = sighted(bands) if point.further else []
+    for model, further in point.further:
+        bands.append((model, observe(further.run_knowing(trials.count, found), partial(read, hz=model.frequency_hz))))
     scores, truths, aims = blank_scores((trials.count, len(bench.users))), [], []
     for user, paths in enumerate(trials.paths):
         truths.append(Sines(np.sin(np.radians(paths.aoa_deg[:, 0])), np.sin(np.radians(paths.aod_deg[:, 0]))))
         gain = paths.gain[:, 0] * trials.user_boards[user].element_amplitude
         known = Known(truths[-1], gain, np.full(trials.count, trials.noise_variance), guesses[:, user])
-        aims.append(score_angles(method, seen, user, known, scores[:, user]))
-    scores["captures"] = len(seen.slots) + len(bench.phase_checked)
+        aims.append(score_angles(method, bands, user, known, scores[:, user]))
+    to_settle = len(bands) * bool(point.further)  # the least that a bench spends on each move of its LO
+    scores["captures"] = sum(len(seen.slots) + len(bench.phase_checked) for _, seen in bands) + to_settle
     steer = partial(_link, bench, trials)
     score_beams(steer, aims, levels_at(steer, truths), bench.rx.array.chains, trials.noise_variance, scores)
     return scores

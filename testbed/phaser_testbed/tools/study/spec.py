@@ -81,6 +81,8 @@ class Point:
     scheme: Scheme | None
     skipped: str | None
     """Why there is no scheme."""
+    further: tuple[tuple[BenchModel, Scheme], ...] = ()
+    """In a simulation, the model and the scheme at each further frequency."""
 
     def fingerprint(self) -> str:
         """Return a digest of the bench's keys, the contents of the files that they name, the beams and any own code."""
@@ -174,7 +176,7 @@ def _points_of_a_method(
 ) -> list[Point]:
     seeded = method if "seed" in method.model_fields_set else method.model_copy(update={"seed": study.seed})
     experiments = {budget: _budgeted(seeded, budget, users) for budget in axes.get("budget", [None])}
-    designs: dict[tuple[object, ...], tuple[Scheme | None, str | None]] = {}
+    designs: dict[tuple[object, ...], tuple[Any, ...]] = {}
     points = []
     for values in product(*axes.values()):
         conditions = dict(zip(axes, values, strict=True))
@@ -185,7 +187,8 @@ def _points_of_a_method(
                 scheme = scheme_for(model, experiment, allow_ambiguous=True)
                 if world is None:
                     _check_it_shows_an_angle(scheme, model)
-                designs[key] = scheme, None
+                others = [stated_model(bench, experiment, at_hz=hz) for hz in bench.frequencies_hz[1:] if world]
+                designs[key] = scheme, None, tuple((each, scheme_for(each, experiment, True)) for each in others)
             except Impossible as reason:
                 designs[key] = None, str(reason)
         if world is not None:
