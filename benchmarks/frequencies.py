@@ -12,11 +12,15 @@ import numpy as np
 from accuracy import RANDOM, simulate
 from error_bars import Honesty
 from harness import DATA, Result, run_all, timed_in_turn
+from phaser_sim.world import Trials
 from phaser_testbed import Session, estimate
+from phaser_testbed.core.aperture import Aperture
+from phaser_testbed.run.inputs import bench_from
+from phaser_testbed.run.radios import simulated_world
 from plain_fit import along_a_row_deg
 
 FREQUENCIES_HZ = [10.0e9, 10.15e9, 10.3e9, 10.45e9]
-SEEDS = range(27_100, 27_180)
+SEEDS = range(27_100, 27_220)
 
 
 def side_by_side(case: str, one: Honesty, four: Honesty, most: float | None, least: float, greatest: float) -> Result:
@@ -31,14 +35,33 @@ def rooms(_: Path, seeds: range = SEEDS) -> Iterator[Result]:
     """The one frequency is each of the four in turn. Captures that wait for the LO or check the phase count."""
     for room, most in (("ordinary", 0.8), ("cluttered", None)):
         scene, out = {"room": room, "sources": [RANDOM]}, {"driver": "phaser-out"}
-        four = simulate({}, scene, 8, seeds, transmitters=[out | {"frequencies_hz": FREQUENCIES_HZ}])
+        four = simulate({}, scene, 5, seeds, transmitters=[out | {"frequencies_hz": FREQUENCIES_HZ}])
         captures, one = round(np.mean([fix.captures for fix in four])), []
         for index, hz in enumerate(FREQUENCIES_HZ):
             one += simulate(
-                {"max_slots": captures - 1}, scene, 8, seeds[index::4], transmitters=[out | {"frequency_hz": hz}]
+                {"max_slots": captures - 1}, scene, 5, seeds[index::4], transmitters=[out | {"frequency_hz": hz}]
             )
         found = (Honesty.of([fix.users[0] for fix in fixes]) for fixes in (one, four))
         yield side_by_side(f"Room `{room}`, {captures} captures", *found, most, 90, 98)
+
+
+def what_is_possible(_: Path) -> Iterator[Result]:
+    """Plain correlation on the noiseless field at the elements, with the frequencies' powers added."""
+    sines = np.linspace(-0.9, 0.9, 3601)
+    for room in ("ordinary", "cluttered"):
+        transmitter = {"driver": "sim", "elements": 1, "frequencies_hz": FREQUENCIES_HZ}
+        world = simulated_world(bench_from({"transmitters": [transmitter], "scene": {"room": room}}))
+        trials, powers = Trials(world, 2000, (27,)), []
+        for hz in FREQUENCIES_HZ:
+            field = (
+                trials.rays(hz)[0].field(np.ones((1, 1, 1)))[:, 0] * trials.board.elements * trials.board.change_at(hz)
+            )
+            powers.append(np.abs(field @ Aperture(8, 0.014 * hz / 299_792_458).vectors(sines).conj().T) ** 2)
+        found_deg = np.degrees(np.arcsin(sines[np.argmax([powers[0], sum(powers)], axis=2)]))
+        one, four = np.median(np.abs(found_deg - trials.paths[0].aoa_deg[:, 0]), axis=1)
+        yield Result(
+            f"Room `{room}`, no noise", "none set", f"{four:.2f}° against {one:.2f}°, {four / one:.2f} times", True
+        )
 
 
 def bluetooth_rows(folder: Path, channels: np.ndarray) -> Honesty:
@@ -80,4 +103,4 @@ def computing(_: Path) -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    run_all([rooms, *[bluetooth] * DATA.exists(), computing])
+    run_all([rooms, what_is_possible, *[bluetooth] * DATA.exists(), computing])

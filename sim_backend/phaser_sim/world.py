@@ -127,7 +127,11 @@ class Trials:
 
     @property
     def propagations(self) -> list[Propagation]:
-        return self._by_frequency[None]
+        return self.rays()
+
+    def rays(self, frequency_hz: float | None = None) -> list[Propagation]:
+        """Return each user's, at one of the bench's frequencies. By default that is the first."""
+        return self._by_frequency.get(frequency_hz, self._by_frequency[None])
 
     def read(
         self, rx: Array, tx: Sequence[Array], feeds: Sequence[Array], further_hz: float | None = None
@@ -138,7 +142,7 @@ class Trials:
         weights = np.broadcast_to(weights, (self.count, *weights.shape[1:]))
         fields = []
         for user, board, propagation, codes, feed in zip(
-            world.users, self.user_boards, self._by_frequency[further_hz], tx, feeds, strict=True
+            world.users, self.user_boards, self.rays(further_hz), tx, feeds, strict=True
         ):
             hz = further_hz or user.frequency_hz
             field = propagation.field(board.precoder(codes, feed) * board.change_at(hz)[:, None])

@@ -110,7 +110,14 @@ def print_plan(name: str, scheme: Scheme, bench: BenchModel, table: Table) -> No
         print_columns(["Algorithm 1", "iterations", "first epsilon", "last epsilon"], rows, left=1)
 
 
-def print_calibration(calibration: Calibration) -> None:
+def print_calibration(whole: Calibration) -> None:
+    for calibration in whole.every_frequency:
+        if whole.other_frequencies:
+            print(f"At {(calibration.frequency_hz or 0) / 1e9:g} GHz:")
+        _print_at_one_frequency(calibration)
+
+
+def _print_at_one_frequency(calibration: Calibration) -> None:
     parts = (("element", calibration.elements), ("channel", calibration.channels))
     rows = [
         [f"{kind} {n}", number(r.gain_db), number(r.phase_deg, 1)]

@@ -23,7 +23,7 @@ from phaser_testbed.estimation.sizes import SHIFTER_KNEE
 
 _SHARED = 0.5
 _MEAN_DELAY_S = 10e-9  # a detour of 3 m
-_FREEDOM = 4  # of Student's t: a frequency in a fade, or on another lobe, then counts for little
+_FREEDOM = 10  # of Student's t: a frequency in a fade, or on another lobe, then counts for little
 _ROUNDS = 4
 _LOBES = 4
 _LEFT_BY_THE_GRID = 0.01  # of the energy
@@ -76,7 +76,10 @@ class _Mean(NamedTuple):
 
 def _mean(offsets: Array, variances: Array, of_noise: Array, turning: Array) -> _Mean:
     """Average (frequencies, lobes) offsets. `turning` is the correlation of the echoes that turn with frequency."""
-    centre = np.zeros(offsets.shape[1])
+    noise = np.minimum(of_noise, variances)
+    # One frequency says little of how strong the echoes are, and aimed beams less. The room is the same for all.
+    echo = np.maximum(variances - noise, np.quantile(variances - noise, 0.75, axis=0))
+    centre, variances = np.zeros(offsets.shape[1]), noise + echo
     for _ in range(_ROUNDS):
         weights = 1 / (_FREEDOM * variances + (offsets - centre) ** 2)
         weights /= weights.sum(axis=0)
@@ -86,8 +89,6 @@ def _mean(offsets: Array, variances: Array, of_noise: Array, turning: Array) -> 
         weighted = weights * deviations
         return _SHARED * weighted.sum(axis=0) ** 2 + (1 - _SHARED) * np.sum(weighted * (turning @ weighted), axis=0)
 
-    noise = np.minimum(of_noise, variances)
-    echo = variances - noise
     noise_kept, echo_kept = np.sum(weights**2 * noise, axis=0), kept(np.sqrt(echo))
     spread = np.sum(weights * (offsets - centre) ** 2, axis=0)
     expected = np.sum(weights * noise, axis=0) - noise_kept + _FACTORS * (np.sum(weights * echo, axis=0) - echo_kept)
@@ -95,8 +96,15 @@ def _mean(offsets: Array, variances: Array, of_noise: Array, turning: Array) -> 
     log_weight = _LOG_PRIOR - freedom / 2 * (np.log(expected) + spread / expected)
     chance = np.exp(log_weight - log_weight.max(axis=0))
     factor = np.sum(chance * _FACTORS, axis=0) / chance.sum(axis=0)
+    shared = _SHARED * np.sum(weights * np.sqrt(echo), axis=0) ** 2  # a small spread says nothing of this part
     agreement = -(_FREEDOM + 1) / 2 * np.log1p((offsets - centre) ** 2 / variances / _FREEDOM).sum(axis=0)
-    return _Mean(centre, noise_kept + factor * echo_kept, weights, kept(np.ones(1)), agreement)
+    return _Mean(
+        centre,
+        noise_kept + factor * echo_kept + shared * np.maximum(1 - factor, 0),
+        weights,
+        kept(np.ones(1)),
+        agreement,
+    )
 
 
 def across_frequencies(bands: Sequence[UserReadings], frequencies_hz: Sequence[float]) -> Pooled:
@@ -118,7 +126,7 @@ def across_frequencies(bands: Sequence[UserReadings], frequencies_hz: Sequence[f
         log_evidence=each.log_evidence.sum(axis=0) + rx.log_agreement + tx.log_agreement,
         misfit=np.exp(np.sum(rx.weights * np.log(each.misfit), axis=0)),
         least_shared=each.least_shared.min(axis=0) * rx.echoes_left,
-        outshone=np.sum(rx.weights * each.outshone, axis=0),
+        outshone=np.median(each.outshone, axis=0),
     )
     mixture = mix(whites[0], trial, modes)
     found, best = summarise(whites[0], starts[0], modes, mixture, rx.echoes_left), mixture.best

@@ -160,14 +160,11 @@ def own_estimate(
     )
 
 
-def own_estimate_across(
-    code: UserCode, bands: Sequence[Measurements], flags: tuple[str, ...] = (), truth: Truth | None = None
-) -> UserEstimate:
-    """Run it at each frequency, and return the medians of its numbers, with all its flags."""
-    answers = [own_estimate(code, each, truth=truth) for each in bands]
+def median_of(answers: Sequence[UserEstimate]) -> UserEstimate:
+    """Return one result from those of a user's estimator at each frequency, with all their flags."""
     if len(answers) == 1:
-        return replace(answers[0], flags=(*answers[0].flags, *flags))
+        return answers[0]
     keys = (key for key in _KEYS if key not in _WORKED_OUT or key.endswith("_error_deg"))
     given = {key: [value for each in answers if (value := getattr(each, key)) is not None] for key in keys}
     medians = {key: round(median(values), 4) for key, values in given.items() if values}
-    return UserEstimate(**medians, flags=(*dict.fromkeys(flag for each in answers for flag in each.flags), *flags))
+    return UserEstimate(**medians, flags=tuple(dict.fromkeys(flag for each in answers for flag in each.flags)))

@@ -27,7 +27,7 @@ from phaser_testbed.formats.measurements import Measurements, Source, by_slot, f
 from phaser_testbed.formats.recording import Recording
 from phaser_testbed.formats.sigmf_files import SigmfFiles
 from phaser_testbed.run.loop import observe
-from phaser_testbed.run.own_code import own_estimate_across
+from phaser_testbed.run.own_code import median_of, own_estimate
 from phaser_testbed.run.solving import SolvedFix, SolvedTurn, solve, solve_across
 from phaser_testbed.schemes.scheme import Steps
 
@@ -159,7 +159,9 @@ def solve_trials(source: Source, arrays: dict[str, Array], estimator: str | None
             explained |= not np.all(found.no_signal | found.poor_fit)
         for index, trial in enumerate(batches[0]):
             if isinstance(estimator, UserCode):
-                user = own_estimate_across(estimator, [batch[index].copy() for batch in batches], truth=trial._truth)
+                user = median_of(
+                    [own_estimate(estimator, batch[index].copy(), truth=trial._truth) for batch in batches]
+                )
             else:
                 user = user_estimate(found, index, truth=trial._truth)
                 user = with_frequencies(user, frequencies_hz, each, index) if frequencies_hz else user

@@ -18,7 +18,7 @@ from phaser_testbed.estimation.estimates import Estimates, Sines, user_estimate,
 from phaser_testbed.estimation.frequencies import Pooled
 from phaser_testbed.estimation.registry import estimate, estimate_across, find_estimator
 from phaser_testbed.formats.measurements import Measurements
-from phaser_testbed.run.own_code import own_estimate, own_estimate_across
+from phaser_testbed.run.own_code import median_of, own_estimate
 
 _OF_THE_BENCH = (Flag.CLIPPED, Flag.UNCALIBRATED, Flag.CHANNEL_STEP, Flag.DEPARTURE_LOST)
 
@@ -148,7 +148,7 @@ def solve_across(
         flags = tuple(dict.fromkeys(flag for one in used for flag in one.flags if flag in _OF_THE_BENCH))
         truth = first.raw.truths[user] if user < len(first.raw.truths) else None
         if isinstance(estimator, UserCode):
-            users.append(own_estimate_across(estimator, [turn.fix.readings(user) for turn in turns], flags, truth))
+            users.append(median_of([turn.fix.users[user] for turn in turns]))
         else:
             ours = user_estimate(found, 0, flags, truth, asked.target_std_deg)
             users.append(with_frequencies(ours, frequencies_hz, each, 0))

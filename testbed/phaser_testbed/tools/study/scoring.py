@@ -16,7 +16,7 @@ from phaser_testbed.estimation.estimates import Sines
 from phaser_testbed.estimation.least_squares import cramer_rao
 from phaser_testbed.estimation.registry import estimate, find_estimator, search
 from phaser_testbed.formats.measurements import Measurements
-from phaser_testbed.run.own_code import own_estimate_across
+from phaser_testbed.run.own_code import median_of, own_estimate
 from phaser_testbed.run.solving import pool
 from phaser_testbed.tools.study.spec import Point
 
@@ -80,7 +80,7 @@ def _estimated(method: Method, bands: Bands, user: int, scores: Array) -> Sines:
     if isinstance(estimator, UserCode):
         every = [readings, *(more.of_user(model, user) for model, more in bands[1:])]
         by_trial = ([Measurements.of(each, asked, trial) for each in every] for trial in range(len(readings)))
-        answers = [own_estimate_across(estimator, each) for each in by_trial]
+        answers = [median_of([own_estimate(estimator, each) for each in mine]) for mine in by_trial]
         scores["flagged"] = [bool(each.flags) or each.aoa_deg is None for each in answers]
         scores["aoa_std_deg"] = np.array([each.aoa_std_deg for each in answers], float)
         scores["echo_db"] = np.array([each.echo_db for each in answers], float)
