@@ -70,7 +70,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ARGUMENTS = {
     "--out": "out", "--bench": "bench", "--angles": "angles_deg", "--taper": "taper", "--weights": "weights",
     "--workers 1": "workers=1", "--scheduler": "scheduler", "--phaser-uri": "phaser_uri", "--sdr-uri": "sdr_uri",
-    "--elevations": "elevations_deg", "--bank": "bank", "--positioner": "positioner",
+    "--elevations": "elevations_deg", "--bank": "bank", "--positioner": "positioner", "--conjugate": "conjugate",
 }  # fmt: skip
 _OPTION = re.compile(rf"(?:^|(?<= ))(?<!run )({'|'.join(_ARGUMENTS)})(?![\w-])")
 
@@ -270,6 +270,7 @@ def export(
     elevation_taper: str | Sequence[float] | None = None,
     frequencies_hz: Sequence[float] = (),
     in_shifters: bool = False,
+    conjugate: bool = False,
 ) -> None:
     """Write a firmware table: the experiment's plan (by default `optimized`), a steering table, or weights."""
     asked = Export(
@@ -286,6 +287,7 @@ def export(
         in_shifters=in_shifters,
         name=name,
         comment=comment,
+        conjugate=conjugate,
     )
     export_table(
         bench_from(bench),

@@ -69,6 +69,9 @@ def calibrate(
     from_adi: Annotated[
         Path | None, Option(metavar="PATH", help="Import ADI's pickles, a calibration.json or MathWorks' .mat.")
     ] = None,
+    from_touchstone: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Import a network analyser's .s2p files, one for each element.")
+    ] = None,
     transmitter: Annotated[
         int | None,
         Option(min=1, help="Calibrate this transmitter, counted from 1. --angle-deg is then its departure angle."),
@@ -83,24 +86,27 @@ def calibrate(
         ),
     ] = None,
 ) -> None:
-    """Calibrate from a source at a known angle, or import ADI's files."""
+    """Calibrate from a source at a known angle, or import ADI's or an analyser's files."""
     from phaser_testbed.cli.listings import print_calibration
     from phaser_testbed.cli.output import RELATIVE_TO_THE_CALIBRATION, announced_bench, say
     from phaser_testbed.cli.positioner import ask, positioner_from
     from phaser_testbed.formats.calibration_file import check_placement
     from phaser_testbed.formats.folders import check_output
     from phaser_testbed.formats.foreign.calibrations import import_calibration
-    from phaser_testbed.tools.calibrate import measure_calibration
+    from phaser_testbed.tools.calibrate import calibration_from_touchstone, measure_calibration
 
-    if bool(angle_deg) == (from_adi is not None) or (from_adi and transmitter):
+    if sum(map(bool, (angle_deg, from_adi, from_touchstone))) != 1 or (from_adi and transmitter):
         raise InputError(
-            "give either --angle-deg, the angle at which the source stands, or --from-adi for the receiver"
+            "give either --angle-deg, the angle at which the source stands, --from-touchstone, or --from-adi for the "
+            "receiver"
         )
     check_output(out, Path(bench) if bench else None, kind="calibration")
     check_placement(placement_std_deg)
     settings = announced_bench(bench)
     if from_adi is not None:
         calibration = import_calibration(from_adi, getattr(settings.receiver, "phase_sign", 1))
+    elif from_touchstone is not None:
+        calibration = calibration_from_touchstone(settings, from_touchstone, transmitter)
     else:
         angles_deg = [angle for text in angle_deg or () for angle in parse_angles(text)]
         calibration = measure_calibration(settings, angles_deg, positioner_from(positioner), ask, transmitter)
@@ -109,7 +115,7 @@ def calibrate(
     print_calibration(calibration)
     if from_adi is not None:
         say("Such files record no gain or IF, so 6 dB and 2.2 GHz are assumed. Edit the file if yours differed.")
-    if placement_std_deg is None:
+    if placement_std_deg is None and from_touchstone is None:
         say(RELATIVE_TO_THE_CALIBRATION)
     if kept:
         say(f"The earlier {out} is kept as {kept}.")

@@ -12,10 +12,10 @@ from phaser_testbed.cli.output import number, print_columns, say
 from phaser_testbed.core.bench import BenchModel
 from phaser_testbed.formats.calibration_file import Calibration
 from phaser_testbed.schemes.scheme import Scheme
-from phaser_testbed.tools.export.inspection import is_summed, peak_angles
+from phaser_testbed.tools.export.inspection import MOST_WEIGHTS_ANALYSED, is_summed, peak_angles
 from phaser_testbed.tools.pattern import Pattern
 from phaser_testbed.tools.scan import Scan
-from phaser_testbed.tools.steer import Beam
+from phaser_testbed.tools.steer import MADE_FROM, Beam
 from phaser_testbed.views.curves import peaks_of
 from phaser_testbed.views.wording import line_in_words
 
@@ -24,7 +24,6 @@ _STUDY_DIGITS = {
     "mean_error": 4, "median_error": 4, "outlier_rate": 3, "guessed_rate": 3, "aoa_rms_deg": 3, "aod_rms_deg": 3,
     "aoa_bound_deg": 3, "gain_loss_db": 2, "sum_rate": 1, "coverage": 3,
 }  # fmt: skip
-_MOST_WEIGHTS_ANALYSED = 2**20
 
 _COLUMNS, _ROWS = 70, 8
 _BAR_DB = 40
@@ -68,7 +67,7 @@ def _pointing(table: Table, bank: Bank, positions: Array) -> dict[str, list[str]
         columns["GHz"] = [f"{(aim.frequency_hz or 0) / 1e9:g}" for aim in aims]
     if aims[0].azimuth_deg is not None:
         columns["aim"] = [", ".join(f"{angle:g}" for angle in aim[:0:-1] if angle is not None) for aim in aims]
-    if is_summed(bank) and bank.kind != "switch" and len(positions) * bank.elements <= _MOST_WEIGHTS_ANALYSED:
+    if is_summed(bank) and bank.kind != "switch" and len(positions) * bank.elements <= MOST_WEIGHTS_ANALYSED:
         peaks = peak_angles(table, bank, positions)
         columns["peak"] = [
             ", ".join(f"{round(angle, 1) + 0:.1f}" for angle in peak[: 1 + (bank.rows > 1)]) for peak in peaks
@@ -200,6 +199,8 @@ def print_scan(scan: Scan, as_json: bool, every_line: bool) -> None:
 
 
 def print_beam(beam: Beam, as_json: bool, first: bool) -> None:
+    if first:
+        say(MADE_FROM[beam.made_from])
     if as_json:
         print(json.dumps(beam.as_dict()))
         return

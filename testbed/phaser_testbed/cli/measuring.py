@@ -99,7 +99,8 @@ def plan(
 
 def estimate(
     source: Annotated[
-        Path, Argument(metavar="RECORDING|MEASUREMENTS", help="A recording's folder, or an .npz or .mat file.")
+        Path,
+        Argument(metavar="RECORDING|MEASUREMENTS", help="A recording's folder, an .npz, .npy or .mat file, or SigMF."),
     ],
     estimator: Annotated[
         str | None, Option(help="ml, trichotomy or FILE.py:FUNCTION. Default: the recording's own, or else ml.")

@@ -48,7 +48,7 @@ class Conditions(Settings):
     """What an array was measured under. What is None was not recorded, and is not checked."""
 
     format_version: Literal[1] = 1
-    origin: Literal["measured", "simulated", "adi"] = "measured"
+    origin: Literal["measured", "simulated", "adi", "touchstone"] = "measured"
     date: str | None = None
     serial: str | None = None
     frequency_hz: Frequency | None = None

@@ -22,9 +22,9 @@ class Bands(NamedTuple):
 
 def frequencies_in(source: Source, arrays: dict[str, Array]) -> Array:
     given = complex_array(source, "frequencies_hz", arrays["frequencies_hz"]).real.ravel()
-    if not 1 <= len(given) <= _MOST_FREQUENCIES or given.min() < 1e8 or given.max() > 1e12:
+    if not 1 <= len(given) <= _MOST_FREQUENCIES or given.min() < 1e6 or given.max() > 1e12:
         raise InputError(
-            f"{source}: frequencies_hz must hold 1 to {_MOST_FREQUENCIES} radio frequencies, in Hz from 1e8 to 1e12. "
+            f"{source}: frequencies_hz must hold 1 to {_MOST_FREQUENCIES} radio frequencies, in Hz from 1e6 to 1e12. "
             "For subcarriers, add the centre frequency."
         )
     if "frequency_hz" in arrays:

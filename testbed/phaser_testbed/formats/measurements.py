@@ -17,7 +17,7 @@ from phaser_drivers.array import MAX_ELEMENTS, SPEED_OF_LIGHT_M_PER_S
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import Truth
-from phaser_drivers.settings import AngleSpan, Frequency, Settings
+from phaser_drivers.settings import AngleSpan, Settings
 from phaser_testbed.config.experiment import Experiment
 from phaser_testbed.core.aperture import POINT, Aperture, Assumption, MeasuredResponse, degrees, span_of
 from phaser_testbed.core.bench import Coherence, weakest
@@ -53,7 +53,7 @@ class About(Settings):
     tx_spacing_wavelengths: Wavelengths = 0.5
     spacing_m: Annotated[float, Field(ge=-100, le=100)] | None = None
     tx_spacing_m: Annotated[float, Field(ge=-100, le=100)] | None = None
-    frequency_hz: Frequency | None = None
+    frequency_hz: Annotated[float, Field(gt=0)] | None = None
     coherence: Coherence = "full"
     field_of_view_deg: AngleSpan = (-90.0, 90.0)
     departure_field_of_view_deg: AngleSpan = (-90.0, 90.0)

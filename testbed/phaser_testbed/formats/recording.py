@@ -187,7 +187,7 @@ class Recording:
         if not self._files.has(META):
             advice = "Name a folder from testbed run --out. testbed estimate also takes .npz, .npy and .mat files."
             if path.suffix == ".sigmf-collection":
-                advice = "An angle needs the channels in one file: interleave them, or save them as the rows of X."
+                advice = "It is another program's collection, which only testbed estimate reads."
             if (path / SURVEY).exists():
                 advice = "It is a survey: use testbed report."
             if (path / STUDY).exists():

@@ -22,6 +22,10 @@ def _is_part(name: str, part: str) -> bool:
     )
 
 
+def read_document(file: IO[bytes]) -> Any:
+    return json.loads(file.read(MAX_JSON_BYTES))
+
+
 class SigmfFiles:
     def __init__(self, path: Path) -> None:
         """`path` is a recording's folder, any file of it, or an archive, which is read where it is."""
@@ -58,6 +62,10 @@ class SigmfFiles:
             return
         with self._archive() as archive:
             members = self._members(archive, part)
+            if len(members) > 1 and any(name.endswith(".sigmf-collection") for name in archive.getnames()):
+                raise InputError(
+                    f"{self.path}: holds a collection. Unpack it with tar, and name its .sigmf-collection."
+                )
             if len(members) != 1 or (member := archive.extractfile(members[0])) is None:
                 raise InputError(f"{self.path}: holds {len(members)} files like {part}, not one. Unpack it with tar.")
             yield member
@@ -67,9 +75,11 @@ class SigmfFiles:
         where = self.path if self.is_archive else self._beside(META)
         try:
             with self.open(META) as file:
-                document = json.loads(file.read(MAX_JSON_BYTES))
+                document = read_document(file)
             if not all(isinstance(each, dict) for each in (document["global"], *document.get("captures", ()))):
                 raise ValueError("global and each capture must be objects")
+        except InputError:
+            raise
         except OSError as error:
             raise InputError(f"{where}: cannot be read ({error.strerror}). Check the path.") from error
         except (ValueError, LookupError, TypeError, RecursionError) as error:

@@ -24,7 +24,7 @@ _DOUBTFUL_STRAY = 0.5  # as if the spacing were wrong by half
 _IMPOSSIBLE_STRAY = 16  # as if half a wavelength were 8, the most that a file may state
 
 _OTHER_GAIN_ERROR = 0.25  # tilts the array as much as a 10 degree step between the channels does
-_CALIBRATED_WITHIN_HZ = 25e6
+CALIBRATED_WITHIN_HZ = 25e6
 
 _log = logging.getLogger(__name__)
 
@@ -172,7 +172,7 @@ def transmitter_conditions(model: BenchModel, serial: str | None) -> Conditions:
 def _is_at_another_frequency(then: Conditions, now: Conditions) -> bool:
     if not (then.frequency_hz and now.frequency_hz):
         return False
-    return abs(then.frequency_hz - now.frequency_hz) > _CALIBRATED_WITHIN_HZ
+    return abs(then.frequency_hz - now.frequency_hz) > CALIBRATED_WITHIN_HZ
 
 
 def _mismatch(path: Path | None, then: Conditions | None, now: Conditions, remedy: str) -> _Mismatch | None:

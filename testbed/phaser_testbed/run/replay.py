@@ -20,7 +20,7 @@ from phaser_testbed.dsp.demodulation import Demodulator
 from phaser_testbed.estimation.estimates import DEFAULT_ESTIMATOR, user_estimate, with_frequencies
 from phaser_testbed.estimation.registry import ESTIMATOR_NAMES, estimate, estimate_across, find_estimator
 from phaser_testbed.formats.foreign.arrays import holds_arrays, write_arrays
-from phaser_testbed.formats.foreign.snapshots import pooled_sigmf
+from phaser_testbed.formats.foreign.sigmf_arrays import is_a_collection, sigmf_arrays
 from phaser_testbed.formats.foreign.workspace import measurement_arrays
 from phaser_testbed.formats.frequency_axis import joined, split
 from phaser_testbed.formats.measurements import Measurements, Source, by_slot, format_of, trials_in, with_channels
@@ -178,8 +178,8 @@ def fixes_in(path: Path, estimator: str | None = None) -> Iterator[Fix]:
     """Yield the fixes of a recording, a measurements file, or another program's SigMF."""
     if holds_arrays(path) and not path.is_dir():
         return solve_trials(path, measurement_arrays(path), estimator)
-    if (files := SigmfFiles(path)).is_foreign:
-        return solve_trials(path, pooled_sigmf(files), estimator)
+    if is_a_collection(path) or SigmfFiles(path).is_foreign:
+        return solve_trials(path, sigmf_arrays(path), estimator)
     return (solved.fix for solved in replay(Recording(path), estimator))
 
 

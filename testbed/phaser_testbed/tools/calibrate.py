@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,14 @@ from phaser_testbed.core.bench import ArrayModel, BenchModel, place_of
 from phaser_testbed.core.readings import Readings
 from phaser_testbed.estimation.element_fit import ResponseFit, fit_response, phase_difference_deg
 from phaser_testbed.formats.calibration_file import Calibration
+from phaser_testbed.formats.foreign.touchstone import element_responses
+from phaser_testbed.formats.yaml_file import validate
 from phaser_testbed.run.bench_model import receiver_conditions, stated_model, transmitter_conditions
 from phaser_testbed.run.frontend import Frontend, balanced_states, random_states, sound
 from phaser_testbed.run.preparation import prepare
 from phaser_testbed.run.radios import describe
 from phaser_testbed.run.sources import further_frequencies, take_turns
+from phaser_testbed.tools.export.boards import boards_of
 from phaser_testbed.tools.positioning import Positioner, Turntable, View, send, view_of_receiver
 
 _CAPTURES_AN_ELEMENT = 11  # at 20 dB this leaves about 1.2 degrees RMS in each element's phase
@@ -223,6 +227,12 @@ def _measure(
     return dict(conditions) | found | {"angles_deg": tuple(angles_deg)}
 
 
+def _of_frequencies(first: dict[str, Any], others: list[dict[str, Any]]) -> Calibration:
+    date = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    several = {"format_version": 2, "other_frequencies": others} if others else {}
+    return validate(Calibration, first | {"date": date} | several, "the calibration")
+
+
 def measure_calibration(
     bench: Bench,
     angles_deg: Sequence[float],
@@ -261,6 +271,23 @@ def measure_calibration(
             if len(angles_deg) > 1:
                 move(angles_deg[0])
             others.append(_measure(other, angles_deg, move, watched, user if transmitter else None))
-    date = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    several = {"format_version": 2, "other_frequencies": others} if others else {}
-    return Calibration.model_validate(first | {"date": date} | several)
+    return _of_frequencies(first, others)
+
+
+def calibration_from_touchstone(bench: Bench, folder: Path, transmitter: int | None = None) -> Calibration:
+    """Return the calibration of the bench's first array, or of a transmitter counted from 1. No radio is touched."""
+    boards = boards_of(bench, Experiment(), calibrated=False)
+    if not boards.frequency_is_stated:
+        raise InputError("the bench states no frequency to read the files at: give its source a frequency_hz")
+    model = boards.array(f"tx{transmitter}" if transmitter else None).model
+    if model.array.shifters != model.array.elements:
+        raise InputError("a calibration needs one shifter for each element, and this array is fully connected")
+    frequencies_hz = bench.frequencies_hz or (boards.model.frequency_hz,)
+    responses = element_responses(folder, model.array.elements, frequencies_hz)
+    if weak := weak_elements(np.abs(responses).min(axis=0)):
+        raise InputError(f"{folder}: element {weak[0]} is over {DEAD_DB:g} dB under the others. Measure it again.")
+    first, *others = (
+        {"origin": "touchstone", "frequency_hz": hz, **_split(model, response)}
+        for hz, response in zip(frequencies_hz, responses, strict=True)
+    )
+    return _of_frequencies(first, others)

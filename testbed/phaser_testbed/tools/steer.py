@@ -30,6 +30,11 @@ from phaser_testbed.run.run import Run
 
 _MOST_ELEMENTS_READ = 8
 
+MADE_FROM = {
+    "angle": "The beam was made from its angle and the array's model.",
+    "response": "The beam was made from the source's measured response, so its gain is no check of the angle.",
+}
+
 _CAPTURES = 8
 _CAPTURES_AN_ELEMENT = 4
 _MOST_ELEMENTS_FITTED = 64
@@ -126,6 +131,8 @@ class Beam:
     weights: Array = field(repr=False, compare=False)
     model: ArrayModel = field(repr=False, compare=False)
     emulated: bool = False
+    made_from: str = "angle"
+    """`angle` or `response`. A beam made from the measured response has its gain whatever `angle_deg` says."""
 
     def as_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
@@ -158,12 +165,13 @@ def _weights_toward(model: ArrayModel, angle_deg: float, nulls_deg: Sequence[flo
     return _nulled(weights, model.aperture.vectors(np.sin(np.radians(nulls_deg))))
 
 
-def _responses(run: Run, model: ArrayModel, angles_deg: Sequence[float | None]) -> list[Array | None]:
-    """Return how the elements hear each source, echoes and all. Where that cannot be fitted, a plane wave stands in."""
+def _responses(run: Run, model: ArrayModel, angles_deg: Sequence[float | None]) -> tuple[list[Array | None], set[int]]:
+    """Return how the elements hear each source, echoes and all, and whose could be fitted. Plane waves stand in."""
     count = _CAPTURES_AN_ELEMENT * model.array.elements if model.array.elements <= _MOST_ELEMENTS_FITTED else 0
     states = random_states(model, count, np.random.default_rng(0))
     heard = {turn: turn.sound(states).first_values for turn in run.turns if count}
     responses: list[Array | None] = []
+    fitted = set()
     for user, angle_deg in enumerate(angles_deg):
         turn, place = run.turn_of(user)
         fit = fit_response(model.applied(states), heard[turn][..., place], False) if count else None
@@ -171,9 +179,10 @@ def _responses(run: Run, model: ArrayModel, angles_deg: Sequence[float | None]) 
             responses.append(None)
         elif fit and fit.unexplained < _WORST_FIT * fit.power:
             responses.append(fit.response / np.sqrt(fit.power))
+            fitted.add(user)
         else:
             responses.append(turn.model.rx.aperture.vectors(np.sin(np.radians([angle_deg])))[0])
-    return responses
+    return responses, fitted
 
 
 class HeldBeam:
@@ -196,6 +205,7 @@ class HeldBeam:
         _check_beam(model, angle_deg, nulls_deg, taper)
         self._angles_deg: list[float | None] = [None] * run.users
         self._fix_flags: tuple[str, ...] = ()
+        self._made_from = "angle"
         if angle_deg is None:
             self._angle_deg, weights = self._aim(taper or "uniform", null_others)
         else:
@@ -206,7 +216,8 @@ class HeldBeam:
     def _aim(self, taper: Taper, null_others: bool) -> tuple[float, Array]:
         model, users = self._model, self._run.measure().fix.users
         self._angles_deg, self._fix_flags = [user.aoa_deg for user in users], users[self._user].flags
-        responses = _responses(self._run, model, self._angles_deg)
+        responses, fitted = _responses(self._run, model, self._angles_deg)
+        self._made_from = "response" if self._user in fitted else "angle"
         wanted, angle_deg = responses.pop(self._user), self._angles_deg[self._user]
         if wanted is None or angle_deg is None:
             raise NoSignalError("the source is not heard, so there is nothing to aim at. Run testbed scan.")
@@ -259,6 +270,7 @@ class HeldBeam:
             emulated=self._turn.model.receiver.emulated,
             weights=summed_weights(self._model, beams.codes, beams.digital[:, 0])[0],
             model=self._model,
+            made_from=self._made_from,
         )
 
 

@@ -93,7 +93,8 @@ def beam_plot(beam: Beam) -> Figure:
     panel.set(
         xlabel="Arrival angle (degrees)", ylabel="Gain over one element (dB)", xlim=(-90, 90), xticks=range(-90, 91, 30)
     )
-    panel.set_title(f"Beam at {beam.angle_deg:.1f}°: {beam.gain_db:.1f} dB of gain{ratio}")
+    made_from = "Beam from the measured response, near" if beam.made_from == "response" else "Beam at"
+    panel.set_title(f"{made_from} {beam.angle_deg:.1f}°: {beam.gain_db:.1f} dB of gain{ratio}", wrap=True)
     figure.legend(loc="outside upper center", ncols=4, fontsize="small")
     _origin(figure, beam)
     return figure

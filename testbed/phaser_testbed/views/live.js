@@ -111,7 +111,8 @@ function drawPattern() {
 function drawBeam() {
   const beam = state.beam, sources = state.fix.users.filter(user => user.aoa_deg !== null).map(user => ["source", user.aoa_deg]);
   const ratio = beam.sir_db === null ? "" : `, ${beam.sir_db.toFixed(1)} dB over the other sources`;
-  $("level").textContent = `At ${beam.angle_deg.toFixed(1)}°: ${beam.level_db.toFixed(1)} dBFS, a gain of ${beam.gain_db.toFixed(1)} dB${ratio}`;
+  $("level").textContent = `At ${beam.angle_deg.toFixed(1)}°: ${beam.level_db.toFixed(1)} dBFS, a gain of ${beam.gain_db.toFixed(1)} dB${ratio}`
+    + (beam.made_from === "response" ? ". Made from the measured response, so this gain is no check of the angle." : "");
   chart("held", [[state.beam_angles, beam.gains_db, colour(0)]], [-90, 90], [-30, 10 * Math.ceil(Math.max(...beam.gains_db) / 10) + 10],
     "Arrival angle (degrees)", "Predicted gain (dB)", [...sources, ...beam.nulls_deg.map(angle => ["null", angle])]);
 }

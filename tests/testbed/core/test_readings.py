@@ -10,22 +10,6 @@ import numpy as np
 import pytest
 
 from phaser_testbed import Session
-from phaser_testbed.core.readings import Readings
-from phaser_testbed.estimation.registry import estimate
-from support import design, steering
-
-
-def test_each_frequency_is_estimated_with_the_arrays_response_there():
-    model, scheme = design({"receiver": {"driver": "sim", "board": "ideal", "spacing_m": 0.012}}, scheme="optimized")
-    slots, offsets_hz = scheme.plan.slots(), (0.0, -2e9)
-    waves = [steering(8, 35, 0.012 * (model.frequency_hz + offset_hz) / 299_792_458) for offset_hz in offsets_hz]
-    values = np.stack([model.rx.applied(slots.rx) @ wave for wave in waves], axis=1)
-    once = Readings(slots, values[..., None], np.full(values.shape, 1e-6), offsets_hz)
-    readings = Readings.join([once, once])
-    assert readings.values.shape == (1, 2, 2 * len(slots), 2, 1)
-    for frequency in (0, 1):
-        found = estimate(readings.of_user(model, 0, frequency=frequency))
-        assert np.degrees(np.arcsin(found.strongest.arrival)) == pytest.approx([35], abs=0.05)
 
 
 @pytest.mark.long

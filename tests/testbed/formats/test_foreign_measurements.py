@@ -144,7 +144,7 @@ def test_another_programs_sigmf(testbed, here, datatype, dtype, middle):
     about = {"core:datatype": datatype, "core:version": "1.0.0", "core:num_channels": 4}
     (here / "air.sigmf-meta").write_text(json.dumps({"global": about, "captures": []}))
     result = testbed("estimate", "air.sigmf-meta", "--json")
-    assert angles(result) == pytest.approx([-12], abs=0.1) and "half a wavelength" in result.err
+    assert angles(result) == pytest.approx([-12], abs=0.1) and "0.5 wavelengths" in result.err
     assert testbed("report", "air.sigmf-meta", "--out", "r.html").refused("another program")
     for change, words in (({"core:num_channels": 1}, "core:num_channels"), ({"core:datatype": "rf32_le"}, "complex")):
         (here / "air.sigmf-meta").write_text(json.dumps({"global": about | change}))

@@ -151,7 +151,7 @@ def test_a_run_that_is_cut_short_keeps_its_finished_fixes(start, testbed, how):
         ("fixes.jsonl", lambda b: b"{}\n" + b, "fix 1 is damaged"),
         ("capture.sigmf-meta", lambda b: b[:200], "damaged"),
         ("capture.sigmf-meta", lambda b: b'{"global": {"core:datatype": "cf32_le"}}', "another program"),
-        ("capture.sigmf-meta", lambda b: b.replace(b':format_version": 1', b':format_version": 3'), "Upgrade"),
+        ("capture.sigmf-meta", lambda b: b.replace(b':format_version": 1', b':format_version": 4'), "Upgrade"),
     ],
 )
 def test_a_damaged_recording_is_named(testbed, here, name, damage, words):

@@ -15,8 +15,15 @@ from phaser_drivers.ndarray import Array
 from phaser_drivers.settings import plain
 
 PHASE_UNITS = ("degrees", "radians", "codes")
-UNITS = ("amplitudes", "db", *PHASE_UNITS)
-SAID = {"amplitudes": "amplitudes", "db": "gain in dB", "degrees": "phase in degrees", "radians": "phase in radians"}
+MAGNITUDE_UNITS = ("db", "amplitudes", "powers", "codes")
+UNITS = ("amplitudes", "powers", "db", *PHASE_UNITS)
+SAID = {
+    "amplitudes": "amplitudes",
+    "powers": "powers, of which the square root is taken",
+    "db": "gain in dB",
+    "degrees": "phase in degrees",
+    "radians": "phase in radians",
+}
 
 
 class Kind(Enum):
@@ -29,6 +36,7 @@ class Kind(Enum):
     STEER = auto()
     ANGLE = auto()
     FREQUENCY = auto()
+    PLACE = auto()
     OTHER = auto()
 
 
@@ -45,8 +53,8 @@ def _by_word(meanings: dict[str, str]) -> dict[str, str]:
 
 
 _UNITS = _by_word({
-    "degrees": "deg degs degree degrees grad", "radians": "rad rads radian radians", "db": "db dbi dbm dbc dbfs",
-    "codes": "code codes word reg register lsb", "amplitudes": "lin linear v mv",
+    "degrees": "deg degs degree degrees grad", "radians": "rad rads radian radians", "db": "db dbi dbm dbc dbfs dbw",
+    "codes": "code codes word reg register lsb", "amplitudes": "lin linear v mv volt volts", "powers": "watt watts mw",
 })  # fmt: skip
 _PART_WORDS = {
     Kind.REAL: ("re", "real"),
@@ -58,9 +66,10 @@ _LABEL_WORDS = {
     Kind.FREQUENCY: ("freq", "frequency", "hz", "mhz", "ghz"),
     Kind.STEER: ("steer", "steering", "scan"),
     Kind.ANGLE: ANGLE_WORDS,
-    Kind.ELEMENT: ("element", "elem", "antenna", "ant", "port", "channel", "chan", "ch"),
+    Kind.ELEMENT: ("element", "elem", "antenna", "ant", "port", "channel", "chan", "ch", "source"),
     Kind.BEAM: ("beam", "position", "state", "slot", "index", "idx", "id", "row", "no", "nr"),
 }
+_ROUND_A_PLACE = {"pos", "position", "loc", "location", "coord", "m", "cm", "mm", "um", "lambda", "wavelengths"}
 
 
 @dataclass(frozen=True)
@@ -81,12 +90,13 @@ def _words(name: str) -> list[str]:
     name = re.sub(r"\s-\s.*=.*", "", name)  # HFSS appends the variables that it held fixed
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name).replace("°", " deg ").replace("º", " deg ")
     name = plain(name).replace("θ", "theta").replace("φ", "phi")
+    name = re.sub(r"\[ *k?w *\]| \(k?w\)", " watts ", name)  # a bare w, as in abs(w), is the weight
     name = re.sub(r"\bd[ _]?b(?:[12]0)? ?\(", "db(", name)
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z]{3})(deg|rad|db)(?![a-z])", r" \1", name))
 
 
 def is_unit(name: str) -> bool:
-    return all(word in _UNITS or word in ("hz", "mhz", "ghz") for word in _words(name))
+    return all(word in _UNITS or word in ("hz", "mhz", "ghz", "w", "m", "mm") for word in _words(name))
 
 
 def _first(words: list[str], kinds: dict[Kind, tuple[str, ...]]) -> tuple[Kind, str] | None:
@@ -101,9 +111,11 @@ def _column(name: str, index: int, parts: dict[Kind, tuple[str, ...]]) -> Column
     unit = next((_UNITS[token] for token in tokens if token in _UNITS), None)
     words = [token for token in tokens if not token.isdecimal() and token not in _UNITS]
     is_turn = unit in ("degrees", "radians")
-    if found := _first(words, parts):
+    if len(axes := set(tokens) - _ROUND_A_PLACE) == 1 and axes <= set("xyz"):
+        kind, word = Kind.PLACE, axes.pop()
+    elif found := _first(words, parts):
         kind, word = found
-    elif unit == "db":
+    elif unit in ("db", "powers"):
         kind, word = Kind.MAGNITUDE, ""
     elif numbers:  # ch1_deg, or angle1 beside mag1
         word = next((word for word in words if word in ("angle", "phi")), "")
@@ -170,7 +182,7 @@ def amplitudes(values: Array, unit: str, book: Codebook, source: object, word: s
         return np.abs(_of_codes(values, "gain", book, source))
     if unit == "db":
         return 10 ** (np.clip(-values if word in LOSS_WORDS else values, -600, 600) / 20)
-    return np.sqrt(np.abs(values)) if word in POWER_WORDS else values
+    return np.sqrt(np.abs(values)) if unit == "powers" else values
 
 
 def of_bare_numbers(
@@ -184,8 +196,8 @@ def of_bare_numbers(
     if told is None:
         option = ", or give export --values" if may_be_taper else ""
         raise InputError(
-            f"{source}: these bare numbers could be amplitudes, dB, degrees, radians or codes. Name the columns, as "
-            f"phase1_deg, or add the line '# values: degrees' ({', '.join(UNITS)}){option}."
+            f"{source}: these bare numbers could be amplitudes, powers, dB, degrees, radians or codes. Name the "
+            f"columns, as phase1_deg, or add the line '# values: degrees' ({', '.join(UNITS)}){option}."
         )
     convert = phasors if told in PHASE_UNITS else amplitudes
     return convert(values.real, told, book, source) + 0j, SAID.get(told, "phase codes")

@@ -1,6 +1,7 @@
 """A user's weights in any usual shape: W and F, their factors, or a table with a row for each beam."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from phaser_testbed.core.beams import Pilots
 from phaser_testbed.core.bench import MAX_SLOTS, ArrayModel
 from phaser_testbed.formats.foreign.arrays import MAX_VALUES, complex_array, holds_arrays, read_arrays
 from phaser_testbed.formats.foreign.columns import Kind, of_bare_numbers
+from phaser_testbed.formats.foreign.places import keep_first_modes, place_on_the_grid
 from phaser_testbed.formats.foreign.sheet import Sheet, announce, read_sheet
 from phaser_testbed.formats.foreign.values import element_column, keep_one_frequency, values_of
 from phaser_testbed.formats.measurements import MEASUREMENT_KEYS
@@ -69,7 +71,7 @@ def _steered_beams(sheet: Sheet, model: ArrayModel | None, transmit: bool, rows:
     return beams
 
 
-def _from_sheet(sheet: Sheet, elements: int, book: Codebook, steered: dict[int, Array]) -> Array:
+def _from_sheet(sheet: Sheet, elements: int, book: Codebook, steered: dict[int, Array], conjugate: bool) -> Array:
     beams = list(steered.items())
     if sheet.rows:
         is_long = element_column(sheet, elements) is not None
@@ -81,7 +83,7 @@ def _from_sheet(sheet: Sheet, elements: int, book: Codebook, steered: dict[int, 
             )
         keep_one_frequency(sheet)
         rows, values = values_of(sheet, elements, book, may_be_taper=True)
-        beams += zip((row.line for row in rows), values, strict=True)
+        beams += zip((row.line for row in rows), values.conj() if conjugate else values, strict=True)
     return np.array([weights for _, weights in sorted(beams, key=lambda beam: beam[0])])
 
 
@@ -92,19 +94,21 @@ def read_weights(
     unit: str | None = None,
     transmit: bool = False,
     rows: int = 1,
+    conjugate: bool = False,
 ) -> Array:
     """Return (beams, elements) weights. `model` gives codes and angles their meaning, and `unit` bare numbers."""
     book = model.array.codebook if model else ADAR1000
     if holds_arrays(path):
         weights, remarks = _from_array(path, elements, book, unit)
+        weights = weights.conj() if conjugate else weights
     else:
         sheet = read_sheet(path)
         if unit:
             sheet.notes["values"] = unit
-        weights, remarks = (
-            _from_sheet(sheet, elements, book, _steered_beams(sheet, model, transmit, rows)),
-            sheet.remarks,
-        )
+        keep_first_modes(sheet, elements)
+        place_on_the_grid(sheet, rows, elements // rows)
+        steered = _steered_beams(sheet, model, transmit, rows)
+        weights, remarks = _from_sheet(sheet, elements, book, steered, conjugate), sheet.remarks
     _check_count(path, len(weights))
     if not weights.any(axis=1).all():
         raise InputError(
@@ -274,15 +278,18 @@ def _has_whole_beams(arrays: dict[str, Array], array: ArraySpec) -> bool:
     return bool((((rows != 0)[:, None] & array.connected).any(axis=2).sum(axis=1) > 1).any())
 
 
-def read_pilots(path: Path, model: ArrayModel, unit: str | None = None) -> Pilots:
-    """`unit` says what bare real numbers are."""
+def read_pilots(path: Path, model: ArrayModel, unit: str | None = None, conjugate: bool = False) -> Pilots:
+    """`unit` says what bare real numbers are. `conjugate` is for a W that was made to be applied as w^H x."""
     array = model.array
     arrays = read_arrays(path, PILOT_KEYS) if holds_arrays(path) else {}
     if not holds_arrays(path) or _is_one_real_table(arrays):
-        arrays = {"w": read_weights(path, array.elements, model, unit)}
+        arrays, conjugate = {"w": read_weights(path, array.elements, model, unit, conjugate=conjugate)}, False
     if len(arrays) == 1 and not arrays.keys() & PILOT_KEYS:  # one array of no known name is W
         arrays = {"w": next(iter(arrays.values()))}
     given = {key: arrays[key] for key in arrays.keys() & PILOT_KEYS}  # a saved workspace may hold much else
     if _has_whole_beams(given, array):
         given = {"rf_chains": np.ones(1)} | given
-    return pilots_from(str(path), given, array.elements, array.chains)
+    pilots = pilots_from(str(path), given, array.elements, array.chains)
+    if not conjugate:
+        return pilots
+    return replace(pilots, rows=pilots.rows.conj(), digital=None if pilots.digital is None else pilots.digital.conj())

@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -29,6 +29,14 @@ _MAX_CELLS = 2**22
 
 _SPOILT_NUMBER = re.compile(r"[(\[]?[-+]?\d*[.,]\d.*|[-+]\d.*|\d+[-+]\d.*|#\S+")
 _NOTE = re.compile(r"[#%]\W*(\w+) *[:=] *(.*)")
+_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?([a-z°]{1,3})")
+_IN_CELLS = {
+    "w": ("powers", 1), "mw": ("powers", 1e-3), "uw": ("powers", 1e-6), "kw": ("powers", 1e3),
+    "v": ("amplitudes", 1), "mv": ("amplitudes", 1e-3), "uv": ("amplitudes", 1e-6), "db": ("db", 1), "dbm": ("db", 1),
+    "deg": ("degrees", 1), "°": ("degrees", 1), "rad": ("degrees", 180 / np.pi),
+    "m": ("metres", 1), "cm": ("metres", 1e-2), "mm": ("metres", 1e-3),
+}  # fmt: skip
+_KIND_OF_UNIT = {"powers": Kind.MAGNITUDE, "amplitudes": Kind.MAGNITUDE, "db": Kind.MAGNITUDE, "degrees": Kind.PHASE}
 
 _log = logging.getLogger(__name__)
 
@@ -216,10 +224,32 @@ def _names_and_data(rows: list[Row], body: list[Row]) -> tuple[list[str], list[R
     return names, [row for row in body if row.line > head.line]
 
 
+def _quantity(cell: str) -> tuple[float, str] | None:
+    match = _QUANTITY.fullmatch(plain(cell))
+    number = parse_number(match[1]) if match and match[2] in _IN_CELLS else None
+    return None if match is None or number is None else (number.real * _IN_CELLS[match[2]][1], _IN_CELLS[match[2]][0])
+
+
+def _take_out_units(body: list[Row]) -> dict[int, str]:
+    """Leave plain numbers in the columns whose values carry units, as 0.5W and 45deg. Return each one's unit."""
+    units = {index: found[1] for row in body[-1:] for index, cell in enumerate(row.cells) if (found := _quantity(cell))}
+    for index in units:
+        cells = [(row, found) for row in body if (found := _quantity(row.cell(index)))]
+        units[index] = next((unit for _, (number, unit) in cells if number), units[index])
+        if bare := next((row for row in body if row.line > cells[0][0].line and parse_number(row.cell(index))), None):
+            raise bare.fault(f"column {index + 1} has no unit here, and has one in other rows. Add it.")
+        for row, (number, unit) in cells:
+            if (number or unit == "db") and unit != units[index]:
+                raise row.fault(f"column {index + 1} mixes {units[index]} and {unit}. Give all in one of them.")
+            row.cells[index] = repr(number)
+    return units
+
+
 def read_sheet(path: Path) -> Sheet:
     rows = [row for row in rows_of(path) if not all(set(cell) <= set("-=_") for cell in row.cells)]
     comments = [row for row in rows if is_comment(row.cells)]
     body = [row for row in rows if not is_comment(row.cells)]
+    units = _take_out_units(body)
     if not any(_numbers_in(row.cells) for row in body[-20:]):
         raise InputError(f"{path}: holds no rows of numbers")
     names, data = _names_and_data(rows, body)
@@ -231,6 +261,9 @@ def read_sheet(path: Path) -> Sheet:
             other = "the header" if names else f"line {data[0].line}"
             raise row.fault(f"has {len(row.cells)} values, but {other} has {width}")
     columns = columns_of(names) or [Column(f"column {n + 1}", n, Kind.OTHER) for n in range(width)]
+    for index, unit in units.items():
+        kind = columns[index].kind if columns[index].kind != Kind.OTHER else _KIND_OF_UNIT.get(unit, Kind.OTHER)
+        columns[index] = replace(columns[index], kind=kind, unit=unit)
     notes = {note[1]: note[2] for row in comments if (note := _NOTE.fullmatch(plain(" ".join(row.cells))))}
     left_out = [row.line for row in comments if len(row.cells) >= width and _is_mostly_numbers(_names_in(row))]
     remarks = [f"{len(left_out)} commented row(s) left out, from line {left_out[0]}"] if left_out else []

@@ -1,23 +1,69 @@
 """Snapshots of a fully digital array, from X or from another program's SigMF, pooled into readings."""
 
 import logging
-import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from phaser_drivers.array import MAX_ELEMENTS
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
+from phaser_drivers.settings import plain
 from phaser_testbed.formats.foreign.arrays import MAX_VALUES, complex_array
-from phaser_testbed.formats.sigmf_files import DATA, SigmfFiles
 
 _FALSE_ALARM = 1e-3
-
-_VALUES_AT_ONCE = 2**20
+_FEWEST_FOR_A_MEAN = 8  # snapshots
+_OFFSETS_PASS_FOR_A_WAVE = 0.01
+_PLAINLY_A_WAVE = 0.9  # of its power, which leaves a misfit of -10 dB
+_OVERSAMPLING = 8
 
 _log = logging.getLogger(__name__)
+
+
+class Moments(NamedTuple):
+    """All that is needed of each trial's X."""
+
+    products: Array
+    """(trials, elements, elements): X X^H"""
+    sums: Array
+    snapshots: int
+
+    @classmethod
+    def of(cls, x: Array) -> Self:
+        return cls(x @ x.conj().mT, x.sum(axis=2), x.shape[2])
+
+    def added_to(self, other: "Moments | None") -> "Moments":
+        if other is None:
+            return self
+        return Moments(self.products + other.products, self.sums + other.sums, self.snapshots + other.snapshots)
+
+
+def _is_a_wave(steady: Array) -> Array:
+    """Return where (trials, elements) means are a carrier at 0 Hz, and not the channels' offsets.
+
+    Unlike offsets put a share s into one of 3 N beams with a chance under 3 N (1 - s)^(N - 1). Offsets are often alike,
+    though, so near broadside only a plain wave passes.
+    """
+    elements = steady.shape[1]
+    shares = np.abs(np.fft.fft(steady, _OVERSAMPLING * elements)) ** 2
+    shares /= elements * np.vecdot(steady, steady).real[:, None] + 1e-300
+    by_chance = 1 - (_OFFSETS_PASS_FOR_A_WAVE / 3 / elements) ** (1 / (elements - 1))
+    is_ahead = np.abs(np.fft.fftfreq(shares.shape[1]))[shares.argmax(axis=1)] < 0.5 / elements
+    return shares.max(axis=1) > np.where(is_ahead, _PLAINLY_A_WAVE, min(by_chance, _PLAINLY_A_WAVE))
+
+
+def _without_offsets(moments: Moments, choice: str) -> tuple[Array, Array, Array]:
+    """Return the products, where offsets were removed from them, and where a steady part was kept."""
+    products, sums, snapshots = moments
+    varying = products - sums[:, :, None] * sums[:, None].conj() / snapshots
+    strongest = np.linalg.norm(varying, axis=(1, 2)) / snapshots  # no less than the largest eigenvalue
+    is_steady = np.vecdot(sums, sums).real / snapshots > strongest * gammainccinv(sums.shape[1], _FALSE_ALARM)
+    is_steady &= snapshots >= _FEWEST_FOR_A_MEAN and choice != "keep"
+    removed = (is_steady & ~_is_a_wave(sums)) | (choice == "remove" and snapshots > 1)
+    return np.where(removed[:, None, None], varying, products), removed, is_steady & ~removed
 
 
 class Pooled(NamedTuple):
@@ -51,19 +97,35 @@ def pool(products: Array, snapshots: int, noise: float | None = None) -> Pooled:
     return Pooled(strongest * np.sqrt(signal)[:, None], swollen, sources)
 
 
-def _trials(source: Path, products: Array, snapshots: int, noise: float | None = None) -> dict[str, Array]:
-    if not np.isfinite(products).all() or not products.any():
+def pooled_keys(
+    source: Path, parts: Sequence[Moments], noise: float | None = None, offsets: str = ""
+) -> dict[str, Array]:
+    """Return the keys of a measurements file, with the trials of one part after another."""
+    if not all(np.isfinite(part.products).all() and part.products.any() for part in parts):
         raise InputError(f"{source}: its samples are all zero, or some are not finite")
-    elements, pooled = products.shape[1], pool(products, snapshots, noise)
-    fixes = "one fix" if len(products) == 1 else f"a fix for each of {len(products)} trials"
-    _log.info("Read %s: %d elements in a line, %d snapshots, pooled into %s.", source, elements, snapshots, fixes)
-    if pooled.sources.max() > 1:
-        _log.warning("%s holds %d independent signals. The fix is of the strongest.", source, pooled.sources.max())
-    keys = {"w": np.eye(elements), "r": pooled.readings[..., None], "f": [], "noise": pooled.noise}
+    products, removed, kept = zip(*(_without_offsets(part, offsets) for part in parts), strict=True)
+    pools = [pool(each, part.snapshots, noise) for each, part in zip(products, parts, strict=True)]
+    readings, noises, sources = (np.concatenate([np.atleast_1d(x) for x in each]) for each in zip(*pools, strict=True))
+    trials, elements = readings.shape
+    pooled = "one fix" if trials == 1 else f"{trials} readings of the array"
+    _log.info("Read %s: %d elements, %d snapshots, pooled into %s.", source, elements, parts[0].snapshots, pooled)
+    if np.any(removed) and not offsets:
+        _log.warning(
+            "%s: its steady part is no plane wave, so it was removed as the channels' DC offsets. If it is the "
+            "source, save the samples as X with dc_offsets: keep.", source,
+        )  # fmt: skip
+    if np.any(kept):
+        _log.info(
+            "Read %s: its steady part is a plane wave, and is taken for a carrier at 0 Hz. If it is no source, save "
+            "the samples as X with dc_offsets: remove.", source,
+        )  # fmt: skip
+    if sources.max() > 1:
+        _log.warning("%s holds %d independent signals. The fix is of the strongest.", source, sources.max())
+    keys = {"w": np.eye(elements), "r": readings[..., None], "f": [], "noise": noises}
     return {key: np.asarray(value) for key, value in (keys | {"rf_chains": elements, "coherence": "full"}).items()}
 
 
-def pooled_snapshots(path: Path, given: Array, noise: Array | None) -> dict[str, Array]:
+def pooled_snapshots(path: Path, given: Array, noise: Array | None, offsets: Array | None) -> dict[str, Array]:
     x = complex_array(path, "X", given)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim not in (2, 3) or not 2 <= x.shape[-2] <= MAX_ELEMENTS:
@@ -81,37 +143,7 @@ def pooled_snapshots(path: Path, given: Array, noise: Array | None) -> dict[str,
         _log.warning("%s has more rows than columns. If its rows are snapshots, transpose it.", path)
     if noise is not None and (noise.size != 1 or not complex_array(path, "noise", noise).real.item() >= 0):
         raise InputError(f"{path}: with X, noise is one variance, which cannot be negative")
-    return _trials(path, x @ x.conj().mT, snapshots, None if noise is None else float(noise.real.item()))
-
-
-def _layout(path: Path, about: dict[str, Any], captures: Any) -> tuple[int, np.dtype[Any]]:
-    channels, datatype = about.get("core:num_channels", 1), about.get("core:datatype")
-    if not isinstance(channels, int) or not 2 <= channels <= MAX_ELEMENTS:
-        raise InputError(
-            f"{path}: is SigMF from another program, with {channels!r:.20} channel(s). An angle needs 2 to "
-            f"{MAX_ELEMENTS} antennas, interleaved in one file and counted by core:num_channels. Or save them as X."
-        )
-    if not (kind := re.fullmatch(r"c(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?", str(datatype))):
-        raise InputError(f"{path}: its core:datatype is {datatype!r:.20}. An angle needs complex samples, as cf32_le.")
-    if "core:dataset" in about or about.get("core:trailing_bytes") or any(c.get("core:header_bytes") for c in captures):
-        raise InputError(f"{path}: its samples lie in a file of another format. Save them as plain SigMF, or as X.")
-    return channels, np.dtype(f"{'>' if kind[2] == 'b' else '<'}{kind[1][0]}{int(kind[1][1:]) // 8}")
-
-
-def pooled_sigmf(files: SigmfFiles) -> dict[str, Array]:
-    """SigMF's core says nothing of the array, so the channels are taken for a line at half a wavelength."""
-    document = files.metadata
-    channels, dtype = _layout(files.path, document["global"], document.get("captures", ()))
-    middle = (2 ** (8 * dtype.itemsize) - 1) / 2 if dtype.kind == "u" else 0
-    products, snapshots, size = np.zeros((channels, channels), complex), 0, 2 * channels * dtype.itemsize
-    with files.open(DATA) as data, np.errstate(all="ignore"):
-        while block := data.read(size * (_VALUES_AT_ONCE // channels)):
-            if len(block) % size:
-                raise InputError(f"{files.path}: its samples are truncated, or are not of {channels} channels")
-            x = (np.frombuffer(block, dtype).astype(float) - middle).view(complex).reshape(-1, channels)
-            products, snapshots = products + x.T @ x.conj(), snapshots + len(x)
-    _log.warning(
-        "%s does not describe its array. Matched channels half a wavelength apart are assumed. For another spacing, "
-        "save the samples as X with rx_spacing_wavelengths.", files.path,
-    )  # fmt: skip
-    return _trials(files.path, products[None], snapshots)
+    choice = "" if offsets is None else plain(" ".join(offsets.astype(str).ravel()[:2]))
+    if choice not in ("", "keep", "remove"):
+        raise InputError(f"{path}: dc_offsets is {choice!a:.40}. It must be keep or remove.")
+    return pooled_keys(path, [Moments.of(x)], None if noise is None else float(noise.real.item()), choice)

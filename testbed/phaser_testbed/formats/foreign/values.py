@@ -10,8 +10,10 @@ from phaser_drivers.codebook import Codebook
 from phaser_drivers.csv_files import Row, parse_number
 from phaser_drivers.ndarray import Array
 from phaser_testbed.formats.foreign.columns import (
+    MAGNITUDE_UNITS,
     PARTS,
     PHASE_UNITS,
+    POWER_WORDS,
     SAID,
     UNITS,
     Column,
@@ -103,7 +105,8 @@ def _of_parts(sheet: Sheet, parts: Parts, elements: int, book: Codebook) -> Arra
     if Kind.MAGNITUDE in parts:
         evident = evident_magnitude_unit(numbers[Kind.MAGNITUDE], parts[Kind.MAGNITUDE][0])
         for n, column in enumerate(parts[Kind.MAGNITUDE]):
-            unit = _unit(sheet, column, evident, ("db", "amplitudes", "codes"))
+            unit = _unit(sheet, column, evident, MAGNITUDE_UNITS)
+            unit = "powers" if unit == "amplitudes" and column.word in POWER_WORDS else unit
             source = f"{sheet.path}, column '{column.name}'"
             values[n] *= amplitudes(numbers[Kind.MAGNITUDE][n], unit, book, source, column.word)
             sheet.remarks.append(SAID.get(unit, "gain codes"))

@@ -11,10 +11,12 @@ from phaser_drivers.ndarray import Array
 from phaser_testbed.formats.foreign.arrays import complex_array, read_arrays
 from phaser_testbed.formats.foreign.pilots import FACTOR_SPELLINGS, whole_f, whole_w
 from phaser_testbed.formats.foreign.snapshots import pooled_snapshots
+from phaser_testbed.formats.foreign.unstated import say_what_is_taken
 from phaser_testbed.formats.frequency_axis import frequencies_in
 from phaser_testbed.formats.measurements import MEASUREMENT_KEYS, About
 
-_KEYS = (*MEASUREMENT_KEYS, "x", "w_r", "w_b", "f_r", "f_b")
+_KEYS = (*MEASUREMENT_KEYS, "x", "dc_offsets", "w_r", "w_b", "f_r", "f_b")
+_OF_THE_RECEIVER = {"spacing_wavelengths": "rx_spacing_wavelengths", "rx_spacing_m": "spacing_m"}
 
 _log = logging.getLogger(__name__)
 
@@ -79,17 +81,30 @@ def _with_trials_first(path: Path, arrays: dict[str, Array]) -> dict[str, Array]
     return arrays | {key: turned[key] for key in "wfr" if key in arrays and arrays[key].size}
 
 
-def measurement_arrays(path: Path) -> dict[str, Array]:
-    arrays = _usually_spelt(read_arrays(path, (*_KEYS, *FACTOR_SPELLINGS)))
-    arrays = _multiplied_out(path, _without_strangers(path, arrays))
-    snapshots = arrays.pop("x", None)
-    if snapshots is None or "w" in arrays:
-        return arrays if "frequencies_hz" in arrays else _with_trials_first(path, arrays)
+def _with_snapshots_pooled(
+    path: Path, arrays: dict[str, Array], snapshots: Array, offsets: Array | None
+) -> dict[str, Array]:
     if "frequencies_hz" not in arrays:
-        return arrays | pooled_snapshots(path, snapshots, arrays.get("noise"))
+        return arrays | pooled_snapshots(path, snapshots, arrays.get("noise"), offsets)
     count = len(frequencies_in(path, arrays))
     if snapshots.ndim not in (3, 4) or snapshots.shape[-3] != count:
         raise InputError(f"{path}: X is {snapshots.shape}. It must be {count} frequencies x elements x snapshots.")
-    pooled = pooled_snapshots(path, snapshots.reshape(-1, *snapshots.shape[-2:]), arrays.get("noise"))
+    pooled = pooled_snapshots(path, snapshots.reshape(-1, *snapshots.shape[-2:]), arrays.get("noise"), offsets)
     noise = pooled["noise"].reshape(-1, count) if pooled["noise"].size > 1 else pooled["noise"]
     return arrays | pooled | {"r": pooled["r"].reshape(-1, count, snapshots.shape[-2], 1), "noise": noise}
+
+
+def measurement_arrays(path: Path) -> dict[str, Array]:
+    arrays = _usually_spelt(read_arrays(path, (*_KEYS, *FACTOR_SPELLINGS, *_OF_THE_RECEIVER)))
+    for name, usual in _OF_THE_RECEIVER.items():
+        if name in arrays and usual not in arrays:
+            arrays[usual] = arrays.pop(name)
+    arrays = _multiplied_out(path, _without_strangers(path, arrays))
+    snapshots, offsets = arrays.pop("x", None), arrays.pop("dc_offsets", None)
+    from_snapshots = "w" not in arrays
+    if from_snapshots and snapshots is not None:
+        arrays = _with_snapshots_pooled(path, arrays, snapshots, offsets)
+    elif "frequencies_hz" not in arrays:
+        arrays = _with_trials_first(path, arrays)
+    say_what_is_taken(path, arrays, from_snapshots)
+    return arrays
