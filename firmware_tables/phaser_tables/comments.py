@@ -10,6 +10,7 @@ import numpy as np
 from phaser_drivers.array import PHASER_ARRAY, chip_wiring
 from phaser_drivers.ndarray import Array
 from phaser_drivers.radio import NOMINAL_FREQUENCY_HZ
+from phaser_tables.seal import KEY, checked, crc_of, seal
 from phaser_tables.table import Bank, Kind, Table
 
 Notes = Mapping[str, str]
@@ -33,19 +34,26 @@ def array_remark(bank: Bank) -> str:
     return f"{bank.elements} elements, {bank.chains} chains, {bank.spacing_wavelengths:.6f} wavelengths apart"
 
 
+def _is_summed(bank: Bank) -> bool:
+    digital = bank.digital
+    return bool(bank.chains > 1 and digital is not None and digital.shape[1] == 1 and np.all(digital == 1))
+
+
+def _contents(table: Table, bank: Bank) -> int:
+    return crc_of([_is_summed(bank), *table.order.ravel().tolist()])
+
+
 def bank_remarks(table: Table, bank: Bank) -> list[str]:
     """Return what a format that holds only one bank's records must say in words."""
-    is_summed = (
-        bank.chains > 1 and bank.digital is not None and bank.digital.shape[1] == 1 and np.all(bank.digital == 1)
-    )
     return [
         f"bank: {bank.name}",
         *[f"kind: {bank.kind}"] * (bank.kind != "adar1000"),
         f"array: {array_remark(bank)}",
-        *[f"chains: {_SUMMED}"] * bool(is_summed),
+        *[f"chains: {_SUMMED}"] * _is_summed(bank),
         f"wiring: {' '.join(f'{chip}:{channel}' for chip, channel in bank.wiring)}".strip(),
         f"slots: {' '.join(f'{rx}:{tx}' for rx, tx in table.order.tolist())}".strip(),
         f"crc32: 0x{bank.crc32():08X}",
+        f"{KEY}: {seal(replace(table, banks=(bank,)), _contents(table, bank))}",
     ]
 
 
@@ -99,4 +107,7 @@ def noted_table(notes: Notes, name: str, codes: Array) -> Table:
         bank = replace(bank, digital=np.ones((positions, 1, chains), complex))
     in_turn = [(n, 0) if name == "rx" else (0, n) for n in range(positions)]
     pairs = re.findall(r"(\d+):(\d+)", notes["slots"]) if "slots" in notes else in_turn
-    return Table.described([bank], np.array(pairs, int).reshape(-1, 2), notes)
+    table = Table.described([bank], np.array(pairs, int).reshape(-1, 2), notes)
+    if "array" not in notes:
+        table = replace(table, assumed=f"{elements} elements, {spacing:.3f} wavelengths apart as on a Phaser")
+    return checked(table, notes, _contents(table, bank), "crc32" in notes, digital=False)

@@ -1,6 +1,7 @@
 """The C header."""
 
 import re
+import zlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from phaser_drivers.adar1000 import RAM_BASE
 from phaser_drivers.ndarray import Array
 from phaser_tables.comments import Notes, array_remark, noted_array, read_notes, remarks
+from phaser_tables.seal import KEY, checked, seal
 from phaser_tables.table import Bank, Kind, Table, check_version, codes_of
 
 BANNER = "Beam table written by phaser-testbed"
@@ -67,6 +69,16 @@ static inline unsigned {name}_nearest(float azimuth_deg, float elevation_deg, fl
 }}
 """
 
+_NODE = """\
+/* The position of a cell in the search's tree. Layers count from 1, and cell n halves into 2 n and 2 n + 1. */
+static inline unsigned {name}_node(unsigned layer, unsigned cell)
+{{
+    return layer ? (1u << layer) - 2 + cell : 0;
+}}
+"""
+
+_COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
+_DEFINITION = re.compile(r"#define +(\w+) +(\d+)|\*\s*(\w+)\s*\(void\)\s*\{(.*?)return", re.DOTALL)
 _BANK = re.compile(r"_bank\s*\*\s*\w*?_(rx|tx\d+)\s*\(void\)\s*\{(.*?)return bank;", re.DOTALL)
 _ARRAY = re.compile(r"(\w+)\[\]\s*=\s*\{(.*?)\};", re.DOTALL)
 _NUMBER = re.compile(r"0[xX][0-9A-Fa-f]+|-?\d+(?:\.\d*)?")
@@ -92,6 +104,10 @@ def _constants(kind: str, function: str, values: list[str]) -> str:
     """Constants live in functions: unused, those cost no memory and draw no warning."""
     rows = [values[start : start + _IN_A_LINE] for start in range(0, len(values), _IN_A_LINE)]
     return f"static inline const {kind} *{function}(void)\n{{\n{_array(kind, 'values', rows)}    return values;\n}}\n"
+
+
+def _floats(function: str, values: list[float]) -> str:
+    return _constants("float", function, [f"{value!r}f" for value in values])
 
 
 def _enable_masks(bank: Bank) -> Array:
@@ -144,37 +160,63 @@ def _aims(name: str, table: Table) -> list[str]:
     if azimuths_deg := table.numbers("azimuths_deg"):
         lists |= {"elevations_deg": table.numbers("elevations_deg") or [0.0], "azimuths_deg": azimuths_deg}
     parts = [
-        f"#define {name.upper()}_{key.partition('_')[0].upper()} {len(values)}\n"
-        + _constants("float", f"{name}_{key}", [f"{value!r}f" for value in values])
+        f"#define {name.upper()}_{key.partition('_')[0].upper()} {len(values)}\n" + _floats(f"{name}_{key}", values)
         for key, values in lists.items()
         if values
     ]
     return [*parts, _NEAREST.format(name=name, NAME=name.upper())] if len(parts) == 3 else parts
 
 
-def write_header(table: Table) -> str:
+def _slots(function: str, array: str, count: str, pairs: list[list[int]], remark: str) -> list[str]:
+    parts = [f"#define {count} {len(pairs)}\n"]
+    if pairs:
+        parts.append(
+            f"/* The receive position of {remark}, followed by its transmit position. */\n"
+            f"static inline const uint16_t *{function}(unsigned slot)\n{{\n"
+            f"{_array('uint16_t', array, pairs)}    return &{array}[2 * slot];\n}}\n"
+        )
+    return parts
+
+
+def _tree(name: str, table: Table) -> list[str]:
+    parts = []
+    for bank in filter(lambda bank: bank.layers, table.banks):
+        lists = {"edges_deg": bank.edges_deg, "scales": list(bank.scales)}
+        parts.append(f"#define {name.upper()}_{bank.name.upper()}_LAYERS {bank.layers}\n")
+        parts += [_floats(f"{name}_{bank.name}_{key}", values) for key, values in lists.items() if values]
+    finish = np.array(table.numbers("finish_slots"), int).reshape(-1, 2).tolist()
+    after = _slots(f"{name}_finish_slot", "finish", f"{name.upper()}_FINISH_SLOTS", finish, "a slot after the search")
+    return parts and [*parts, _NODE.format(name=name), *after]
+
+
+def _code(table: Table) -> str:
     name = identifier(table.provenance.get("name", "beams"))
     guard, plain = f"{name.upper()}_TABLE_H", {bank.kind == "ideal" for bank in table.banks}
-    comments = [
-        *remarks(table, table.record_version),
-        *(f"{bank.name}_array: {array_remark(bank)}" for bank in table.banks),
-    ]
     parts = [
-        f"/* {BANNER}.\n" + "".join(f" * {_in_a_comment(line)}\n" for line in comments) + " */",
         f"#ifndef {guard}\n#define {guard}\n\n#include <stdint.h>\n",
         *((_PLAIN_TYPES if is_plain else _TYPES).format(name=name) for is_plain in sorted(plain)),
         *(_bank(name, bank) for bank in table.banks),
         *(_addresses(name, bank) for bank in table.banks if bank.wiring),
         *_aims(name, table),
-        f"#define {name.upper()}_SLOTS {len(table.order)}\n",
+        *_slots(f"{name}_slot", "order", f"{name.upper()}_SLOTS", table.order.tolist(), "a slot"),
+        *_tree(name, table),
     ]
-    if len(table.order):
-        parts.append(
-            f"/* The receive position of a slot, followed by its transmit position. */\n"
-            f"static inline const uint16_t *{name}_slot(unsigned slot)\n{{\n"
-            f"{_array('uint16_t', 'order', table.order.tolist())}    return &order[2 * slot];\n}}\n"
-        )
     return "\n".join([*parts, "#endif\n"])
+
+
+def _contents(code: str) -> int:
+    """Return the checksum of the code without its comments and its layout."""
+    return zlib.crc32(_COMMENT.sub("", code).encode().translate(None, b" \t\r\n").lower())
+
+
+def write_header(table: Table) -> str:
+    code = _code(table)
+    comments = [
+        *remarks(table, table.record_version),
+        *(f"{bank.name}_array: {array_remark(bank)}" for bank in table.banks),
+        f"{KEY}: {seal(table, _contents(code))}",
+    ]
+    return f"/* {BANNER}.\n" + "".join(f" * {_in_a_comment(line)}\n" for line in comments) + f" */\n{code}"
 
 
 def _whole_numbers(text: str) -> list[int]:
@@ -207,14 +249,34 @@ def _read_bank(name: str, body: str, notes: Notes) -> Bank:
     return bank
 
 
+def _values(code: str) -> dict[str, list[object]]:
+    """Return the numbers of each macro, and of each array in a function."""
+    values: dict[str, list[object]] = {}
+    for macro, number, function, body in _DEFINITION.findall(code):
+        arrays = {f"{key} in {function}": text for key, text in _ARRAY.findall(body) if key != "settings"}
+        for name, text in ({macro: number} if macro else arrays).items():
+            values[name] = [int(word, 16) if "x" in word.lower() else float(word) for word in _NUMBER.findall(text)]
+    return values
+
+
+def _check_what_follows(table: Table, code: str) -> None:
+    """Masks, counts, addresses and angles follow from the rest, so they can be checked even with no seal."""
+    found, expected = _values(code), _values(_code(table))
+    if changed := [name for name in found if found[name] != expected.get(name, found[name])]:
+        raise ValueError(f"its {changed[0]} does not agree with the rest of the table, so one of them has changed")
+
+
 def read_header(text: str) -> Table:
     """Read back a header that `write_header` wrote. It is no parser of C."""
     comment, _, code = text.partition(BANNER)[2].partition("*/")
     notes = read_notes(line.strip().removeprefix("*") for line in comment.split("\n"))
     check_version(int(notes.get("format_version", 1)), newest=2)
-    code = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
+    code = _COMMENT.sub("", code)
     if "#endif" not in code:
         raise ValueError("it has no #endif, so the end is missing")
     order = re.search(r"\border\[\]\s*=\s*\{(.*?)\};", code, re.DOTALL)
     banks = [_read_bank(name, body, notes) for name, body in _BANK.findall(code)]
-    return Table.described(banks, np.array(_whole_numbers(order[1] if order else ""), int).reshape(-1, 2), notes)
+    table = Table.described(banks, np.array(_whole_numbers(order[1] if order else ""), int).reshape(-1, 2), notes)
+    table.check()
+    _check_what_follows(table, code)
+    return checked(table, notes, _contents(code), has_crc32=True)

@@ -19,6 +19,7 @@ from phaser_drivers.csv_files import parse_number, split_rows
 from phaser_drivers.errors import InputError
 from phaser_drivers.ndarray import Array
 from phaser_drivers.text_files import key_of
+from phaser_tables.seal import KEY, checked, crc_of, seal
 from phaser_tables.table import Aim, Bank, Table, check_version, steady
 
 Record = dict[str, Any]
@@ -26,6 +27,7 @@ Record = dict[str, Any]
 _VERSION = 1
 _BYTES = ("gain_byte", "i_byte", "q_byte")
 _BANK_KEYS = ("kind", "elements", "chains", "spacing_wavelengths", "crc32")
+_IN_EACH_ROW = ("slot", "bank", "position", "element", "chain", "chip", "channel", "digital", *Aim._fields)
 _TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 
 
@@ -76,6 +78,19 @@ def _pairs(values: Array) -> Any:
     return steady(np.stack([values.real, values.imag], axis=-1), 7).tolist()
 
 
+def _json_contents(slots: list[Record], banks: list[Record]) -> int:
+    values = [slot.get(key) for slot in slots for key in ("slot", "rx", "tx")]
+    for position in (position for bank in banks for position in bank["positions"]):
+        values += [*map(position.get, Aim._fields), *np.ravel(position["digital"] or []).tolist()]
+        values += [row.get(key) for row in position["shifters"] for key in ("element", "chain")]
+    return crc_of(values)
+
+
+def _csv_contents(rows: list[Record]) -> int:
+    """A sum, so that a spreadsheet may sort the rows."""
+    return sum(crc_of(row.get(key) for key in _IN_EACH_ROW) for row in rows)
+
+
 def write_json(table: Table) -> str:
     banks = [
         {
@@ -93,7 +108,8 @@ def write_json(table: Table) -> str:
         for bank in table.banks
     ]
     slots = [{"slot": slot, "rx": rx, "tx": tx} for slot, (rx, tx) in enumerate(table.order.tolist())]
-    return json.dumps({"format_version": _VERSION, **table.about, "slots": slots, "banks": banks}, indent=1) + "\n"
+    facts = {"format_version": _VERSION, **table.about, KEY: seal(table, _json_contents(slots, banks))}
+    return json.dumps(facts | {"slots": slots, "banks": banks}, indent=1) + "\n"
 
 
 def as_text(cell: object) -> object:
@@ -120,8 +136,9 @@ def write_csv(table: Table) -> str:
         rows[first] |= _summary(bank)
     facts = {"format_version": _VERSION, **table.about}
     # What says where a position points comes last, so that the first release's columns keep their places.
-    columns = [*(key for key in rows[0] if key not in Aim._fields), *facts, *rows[0]]
+    columns = [*(key for key in rows[0] if key not in Aim._fields), *facts, *rows[0], KEY]
     rows[0] |= facts
+    rows[0][KEY] = seal(table, _csv_contents(rows))
     out = io.StringIO()
     writer = csv.DictWriter(out, list(dict.fromkeys(columns)), lineterminator="\n")
     writer.writeheader()
@@ -225,9 +242,12 @@ def read_json(text: str) -> Table:
         digital = None if pairs[0] is None else np.array(pairs, float).view(complex)[..., 0]
         banks.append(_bank(name, entry | {"where": f"bank {name}"}, rows, digital))
     order = np.array([[slot["rx"], slot["tx"]] for slot in document["slots"]], int).reshape(-1, 2)
-    return Table.described(
-        banks, order, {key: str(value) for key, value in document.items() if key not in ("slots", "banks")}
+    about = {key: str(value) for key, value in document.items() if key not in ("slots", "banks") and value is not None}
+    contents, has_crc32 = (
+        _json_contents(document["slots"], document["banks"]),
+        all(b.get("crc32") for b in document["banks"]),
     )
+    return checked(Table.described(banks, order, about), about, contents, has_crc32)
 
 
 def read_csv(text: str, path: Path) -> Table:
@@ -264,7 +284,9 @@ def read_csv(text: str, path: Path) -> Table:
     pairs = np.array([[order.get((slot, 0), -1), order.get((slot, 1), 0)] for slot in slots], int).reshape(-1, 2)
     if all(bank.name != "rx" for bank in banks):
         pairs[:, 0] = 0
-    return Table.described(banks, pairs, {key: cell.removeprefix("'") for key, cell in about.items() if cell})
+    table = Table.described(banks, pairs, {key: cell.removeprefix("'") for key, cell in about.items() if cell})
+    has_crc32 = all(record.get("crc32") for record in records if record.get("kind"))
+    return checked(table, about, _csv_contents(records), has_crc32)
 
 
 def _csv_digital(positions: list[list[Record]], chains: int) -> Array | None:

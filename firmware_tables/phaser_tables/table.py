@@ -16,6 +16,7 @@ from phaser_drivers.ndarray import Array
 
 PROVENANCE = (
     "name", "experiment", "frequency_hz", "calibration", "comment", "frequencies_hz", "elevations_deg", "azimuths_deg",
+    "calibration_digests", "finish_slots",
 )  # fmt: skip
 Kind = Literal["adar1000", "ideal", "switch"]
 
@@ -53,6 +54,10 @@ class Bank:
     phase_bits: int | None = None
     """Of ideal shifters. The first release did not store it."""
     phase_sign: Literal[1, -1] = 1
+    layers: int = 0
+    """Of a search's tree. Cell n of layer s, counted from 1, is position 2^s - 2 + n."""
+    scales: tuple[float, ...] = ()
+    """For each of a receive tree's positions, the factor that gives its summed beam unit norm."""
 
     @property
     def side(self) -> str:
@@ -70,6 +75,12 @@ class Bank:
     def codebook(self) -> Codebook:
         ideal = ideal_codebook(self.phase_bits or int(self.codes["phase"].max()).bit_length())
         return replace({"adar1000": ADAR1000, "switch": SWITCH, "ideal": ideal}[self.kind], phase_sign=self.phase_sign)
+
+    @property
+    def edges_deg(self) -> list[float]:
+        """Return the angles between the cells of the last layer, which part spatial frequency evenly from -1 to 1."""
+        sines = np.linspace(-1, 1, 2**self.layers + 1) / (2 * round(self.spacing_wavelengths, 6))
+        return steady(np.degrees(np.arcsin(np.clip(sines, -1, 1))), 3).tolist()
 
     def place(self, shifter: int) -> tuple[int, int]:
         """Return a shifter's chain and element, counted from 0."""
@@ -100,6 +111,8 @@ class Bank:
             "chip_addresses": any(self.addresses) and as_words(self.addresses),
             "phase_bits": self.kind == "ideal" and self.phase_bits and str(self.phase_bits),
             "phase_sign": self.phase_sign < 0 and "-1",
+            "tree_layers": self.layers and str(self.layers),
+            "tree_scales": as_words(self.scales),
         }
         return {f"{self.name}_{key}": value for key, value in details.items() if value}
 
@@ -114,6 +127,8 @@ class Bank:
             addresses=tuple(map(int, detail("chip_addresses", "").split())) or self.addresses,
             phase_bits=int(detail("phase_bits", "0")) or self.phase_bits,
             phase_sign=-1 if float(detail("phase_sign", "1")) < 0 else 1,
+            layers=int(detail("tree_layers", "0")),
+            scales=tuple(map(float, detail("tree_scales", "").split())),
         )
 
     def check(self) -> None:
@@ -133,6 +148,8 @@ class Bank:
             raise ValueError(f"bank {self.name} has {self.elements} elements, which do not fit its rows")
         if len(self.addresses) not in (0, len(self.chips)) or not set(self.addresses) <= {0, 1, 2, 3}:
             raise ValueError(f"bank {self.name} needs an address from 0 to 3 for each of its {len(self.chips)} chips")
+        if not 0 <= self.layers < 16 or 2 ** (self.layers + 1) - 2 > len(self.codes):
+            raise ValueError(f"bank {self.name} has too few positions for a tree of {self.layers} layers")
         if not self.codebook.holds(self.codes):
             raise ValueError(f"bank {self.name} holds a code that its shifters do not have")
 
@@ -165,6 +182,10 @@ class Table:
     order: Array
     """(slots, 2): each slot's receive and transmit position. Empty for a codebook."""
     provenance: dict[str, str] = field(default_factory=dict)
+    unchecked: tuple[str, ...] = ()
+    """Of a table that was read: the parts that no checksum of its file covers."""
+    assumed: str | None = None
+    """What its array was taken to be, if its file does not say."""
 
     @classmethod
     def described(cls, banks: Sequence[Bank], order: Array, about: Mapping[str, str]) -> Self:

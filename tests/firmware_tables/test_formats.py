@@ -138,7 +138,7 @@ def test_damaged_text_is_refused_or_changes_no_code(read, name, data):
     ("name", "old", "new", "where"),
     [
         ("bin", b"\xff\x21\x3d", b"\xfe\x21\x3d", r"position 1 \(offset 220\)"),
-        ("spi", b"101A3D", b"101A3E", "lines 33 and 34"),
+        ("spi", b"101A3D", b"101A3E", "lines 34 and 35"),
         ("spi", b"BEAM1 1018FF\n", b"", "position 1 lacks a frame for BEAM1 channel 2"),
         ("csv", b"0x21,0x3D", b"0x21,0x3C", "line 10"),
         ("json", b'"phase_code": 32', b'"phase_code": 320', "position 1, element 1"),

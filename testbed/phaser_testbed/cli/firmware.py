@@ -4,6 +4,7 @@ from pathlib import Path
 from textwrap import shorten
 from typing import Annotated
 
+import typer
 from typer import Argument, Option
 
 from phaser_drivers.errors import InputError
@@ -13,6 +14,7 @@ from phaser_testbed.cli.options import (
     T2,
     BenchFile,
     EstimatorName,
+    Exit,
     MaxSlots,
     SchemeName,
     Seed,
@@ -53,8 +55,9 @@ def export(
     ] = None,
     values: Annotated[
         str | None,
-        Option(help="The unit of unlabelled numbers in --weights: amplitudes, db, degrees, radians or codes."),
+        Option(help="The unit of unlabelled numbers in --weights: amplitudes, powers, db, degrees, radians or codes."),
     ] = None,
+    conjugate: Annotated[bool, Option("--conjugate", help="The --weights were made to be applied as w^H x.")] = False,
     bank: Annotated[
         str | None,
         Option(
@@ -89,6 +92,7 @@ def export(
     wanted = Export(
         format_name, angles_deg, elevations_deg, taper, elevation_taper, weights, values,
         frequencies_from(frequency_hz or (), "--frequency-hz"), bank, calibration, in_shifters, name, comment,
+        conjugate,
     )  # fmt: skip
     export_table(settings, asked, wanted, out)
     say(f"Wrote {out}.")
@@ -99,24 +103,45 @@ def inspect(
     plot: Annotated[Path | None, Option(metavar="FILE.png", help="Plot the beam patterns, as PNG, SVG or PDF.")] = None,
     bank: Annotated[str | None, Option(help="The array to plot. Default: the first.")] = None,
     position: Annotated[list[int] | None, Option(min=0, help="Show only this position. Repeat for several.")] = None,
+    bench: Annotated[str | None, Option(metavar="FILE", help="Also check that it fits this bench's boards.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the verdict and the beams as one line of JSON.")] = False,
 ) -> None:
     """Check an exported table, and show the beams that it gives."""
+    import json
+
     import numpy as np
 
     from phaser_tables.comments import one_line
     from phaser_tables.formats import read_table
     from phaser_tables.spi import beyond_beam_ram
     from phaser_testbed.cli.listings import print_beams
-    from phaser_testbed.cli.output import say
+    from phaser_testbed.cli.output import announced_bench, say
+    from phaser_testbed.tools.export.inspection import as_dict, misfits
 
-    table = read_table(file)
+    try:
+        table = read_table(file)
+    except InputError as error:
+        if as_json:
+            print(json.dumps({"sound": False, "error": str(error)}))
+        raise
     chosen = table.bank(bank.lower()) if bank else table.banks[0]
     if position and max(position) >= len(chosen.codes):
         raise InputError(f"{file}: bank {chosen.name} has positions 0 to {len(chosen.codes) - 1}, not {max(position)}")
-    print(f"The table is sound: {len(table.banks)} bank(s), {len(table.order)} slots.")
-    for key, value in table.about.items():
-        print(one_line(f"{key}: {value if key == 'comment' else shorten(value, _WIDEST_FACT, placeholder=' ...')}"))
-    print_beams(table, position or (), with_pointing=True)
+    reasons = misfits(table, announced_bench(bench)) if bench else []
+    if as_json:
+        print(json.dumps(as_dict(table, position or []) | {"fits": not reasons if bench else None, "misfits": reasons}))
+    else:
+        verdict = "sound as far as it can be checked" if table.unchecked else "sound"
+        print(f"The table is {verdict}: {len(table.banks)} bank(s), {len(table.order)} slots.")
+        for key, value in table.about.items():
+            print(one_line(f"{key}: {value if key == 'comment' else shorten(value, _WIDEST_FACT, placeholder=' ...')}"))
+        print_beams(table, position or (), with_pointing=True)
+        if bench:
+            print(f"\nIt {'does not fit' if reasons else 'fits'} the bench's element map, calibration and frequency.")
+    if table.unchecked:
+        say(f"Could not check its {', '.join(table.unchecked)}: it has no checksum of them. A new export has one.")
+    if table.assumed:
+        say(f"The file does not describe its array, so it is taken as {table.assumed}.")
     for too_many in filter(None, (beyond_beam_ram(table, each) for each in table.banks)):
         say(too_many)
     if chosen.achieved is None and table.provenance.get("calibration", "none") != "none":
@@ -134,3 +159,6 @@ def inspect(
             table_patterns(table, chosen, positions[evenly_chosen(len(positions), 6 if chosen.rows > 1 else 8)]), plot
         )
         say(f"Wrote {plot}.")
+    if reasons:
+        say("\n".join([*map(one_line, reasons), "Export it again with this --bench."]))
+        raise typer.Exit(Exit.MISSED)

@@ -138,6 +138,10 @@ class Plan:
     """(receive beams, chains, chains), as in `Slots`."""
     unrounded: tuple[Array, ...] = ()
     """Each array's (beams, shifters) weights before Algorithm 1 rounded them, where its beams want the rounded ones."""
+    layers: tuple[int, ...] = ()
+    """For a search by halves, each array's depth: the receiver's, then each user's."""
+    finish: tuple[tuple[int, int], ...] = ()
+    """The receive and the transmit beam of each slot that follows such a search."""
 
     @classmethod
     def product(cls, rx: Beams, tx: Sequence[Beams], roles: Array) -> "Plan":

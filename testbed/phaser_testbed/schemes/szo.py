@@ -65,13 +65,18 @@ class Hierarchy(Scheme):
         rx, tx, roles = self.rx, self.tx, roles_of(bench.rx, self.rx.codes, Role.TRAINING)
         self.roles = roles.max(axis=0)
         notes = [f"Layer s of the {layers[0]}-layer receive codebook starts at beam 2^s - 2."]
+        after = []
         if finish is not None:
+            after = [(len(rx) + beam, len(tx[0]) + precoder) for beam, precoder in finish.order.tolist()]
             notes.append(f"The complementary pilots start at beam {len(rx)}.")
             padding = ((0, 0), (0, bench.rx.array.chains - 1), (0, 0))
             rx = Beams.join([replace(rx, digital=np.pad(rx.digital, padding)), finish.rx])
             tx = [Beams.join(pair) for pair in zip(tx, finish.tx, strict=True)]
             roles = np.concatenate([roles, finish.roles])
-        super().__init__(Plan(rx, tuple(tx), roles, np.empty((0, 2), int), tuple(notes)), estimator)
+        plan = Plan(
+            rx, tuple(tx), roles, np.empty((0, 2), int), tuple(notes), layers=tuple(layers), finish=tuple(after)
+        )
+        super().__init__(plan, estimator)
 
     def run(self, trials: int) -> Steps:
         bench, everyone = self.bench, np.arange(trials)

@@ -36,6 +36,7 @@ class Board:
     row_pitch: float = 1.0
     """The rows' spacing over the columns'."""
     addresses: tuple[int, ...] = ()
+    calibration_digest: str = "none"
 
     @property
     def transmits(self) -> bool:
@@ -87,6 +88,7 @@ class Boards:
     by_name: dict[str, Board]
     """`rx`, then `tx1`, `tx2`, ... for every transmitter, even a single antenna."""
     why_this_frequency: str
+    frequency_is_stated: bool
 
     @property
     def arrays(self) -> list[Board]:
@@ -108,8 +110,10 @@ def _calibration_label(entry: object) -> str:
     return f"{path.name} ({'simulated' if calibration.simulated else calibration.date or undated})"
 
 
-def _board(name: str, model: ArrayModel, entry: object, calibrated: bool) -> Board:
-    board = Board(name, model, _calibration_label(entry) if calibrated else "none")
+def _board(name: str, model: ArrayModel, entry: object, frequency_hz: float, calibrated: bool) -> Board:
+    board = Board(name, model)
+    if calibrated and (calibration := calibration_of(entry, frequency_hz)):
+        board = replace(board, calibration=_calibration_label(entry), calibration_digest=calibration.digest)
     if not isinstance(entry, BoardSettings):
         return board
     row_pitch = (entry.row_spacing_m or entry.spacing_m) / entry.spacing_m
@@ -140,10 +144,10 @@ def boards_of(
     model = trusted(bench, model) if calibrated else model
     names = ["rx", *(f"tx{user}" for user in range(1, len(model.users) + 1))]
     boards = zip(names, (model.rx, *model.users), (bench.receiver, *bench.transmitters), strict=True)
-    by_name = {board[0]: _board(*board, calibrated) for board in boards}
+    by_name = {board[0]: _board(*board, frequency_hz, calibrated) for board in boards}
     if not has_receiver:
         del by_name["rx"]
-    return Boards(model, by_name, why)
+    return Boards(model, by_name, why, any(info.frequency_hz for info in described.transmitters))
 
 
 def transmitting(bench: Bench) -> Bench:
@@ -206,6 +210,20 @@ def bank_of(board: Board, batches: Iterable[Beams], in_shifters: bool = False, w
     return board.bank(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def summed_weights(board: Board, bank: Bank, positions: Array) -> Array:
+    """Return the (positions, chains, elements) weights on this board, each chain times its first digital weight."""
+    applied = board.model.applied(bank.codes[positions])
+    return applied if bank.digital is None else applied * bank.digital[positions, 0, :, None]
+
+
+def as_a_tree(board: Board, bank: Bank, layers: int) -> Bank:
+    """A search compares receive beams as if each had unit norm, and transmit beams as they are."""
+    if board.transmits or not layers:
+        return replace(bank, layers=layers)
+    norms = np.linalg.norm(summed_weights(board, bank, np.arange(2 ** (layers + 1) - 2)).sum(axis=1), axis=1)
+    return replace(bank, layers=layers, scales=tuple(steady(1 / norms, 7).tolist()))
+
+
 def warn_of_lost_mixing(bank: Bank, format_name: str) -> None:
     if bank.digital is not None and _mixes(bank.digital).any():
         _log.warning(
@@ -221,4 +239,4 @@ def joined(banks: list[Bank]) -> Bank:
         return first
     fields = [key for key in ("codes", "digital", "wanted", "achieved") if getattr(first, key) is not None]
     arrays: dict[str, Any] = {key: np.concatenate([getattr(bank, key) for bank in banks]) for key in fields}
-    return replace(first, **arrays)
+    return replace(first, **arrays, scales=sum((bank.scales for bank in banks), ()))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -30,12 +31,14 @@ from phaser_testbed.tools.export import steering
 from phaser_testbed.tools.export.boards import (
     Board,
     Boards,
+    as_a_tree,
     bank_of,
     boards_of,
     joined,
     transmitting,
     warn_of_lost_mixing,
 )
+from phaser_testbed.tools.export.inspection import pointing_in_words
 from phaser_testbed.tools.export.matrices import Matrices, matrices_of
 
 USUAL_EXPERIMENT = {"scheme": "optimized"}
@@ -62,6 +65,7 @@ class Export:
     in_shifters: bool = False
     name: str = "beams"
     comment: str | None = None
+    conjugate: bool = False
 
     @property
     def steers(self) -> bool:
@@ -86,6 +90,8 @@ class Export:
             raise InputError("give either --angles, with --taper if you like, or --weights")
         if self.values is not None and (self.weights is None or self.values not in UNITS):
             raise InputError(f"--values goes with --weights, and is one of {', '.join(UNITS)}")
+        if self.conjugate and self.weights is None:
+            raise InputError("--conjugate goes with --weights")
         if not len(set(self.frequencies_hz)) == len(self.frequencies_hz) <= _MOST_FREQUENCIES:
             raise InputError(f"give each frequency once, and at most {_MOST_FREQUENCIES}")
 
@@ -119,11 +125,11 @@ def planned_matrices(bench: Bench, experiment: Experiment, user: int) -> Matrice
 
 def table_of(plan: Plan, boards: Boards, asked: Export) -> Table:
     banks = []
-    for board, beams in zip(boards.by_name.values(), (plan.rx, *plan.tx), strict=True):
+    for board, beams, layers in zip_longest(boards.by_name.values(), (plan.rx, *plan.tx), plan.layers):
         if board.model.array.elements > 1:
             asked.check_size(board, len(beams))
-            banks.append(bank_of(board, [board.on_every_row(beams)], asked.in_shifters))
-    return Table(tuple(banks), plan.order)
+            banks.append(as_a_tree(board, bank_of(board, [board.on_every_row(beams)], asked.in_shifters), layers or 0))
+    return Table(tuple(banks), plan.order, {"finish_slots": as_words(sum(plan.finish, ()))} if plan.finish else {})
 
 
 def _of_one_board(board: Board, batches: Iterable[Beams], asked: Export, origin: dict[str, str]) -> Table:
@@ -162,15 +168,17 @@ def _has_precoders(weights: Path) -> bool:
 
 
 def _own_weights(boards: Boards, board: Board, asked: Export, path: Path) -> Table:
-    origin = {"experiment": f"weights from {path.name}"}
+    origin = {"experiment": f"weights from {path.name}" + ", conjugated" * asked.conjugate}
     if "rx" in boards.by_name and holds_arrays(path) and (not board.transmits or _has_precoders(path)):
-        pilots = read_pilots(path, boards.model.rx, asked.values)
+        pilots = read_pilots(path, boards.model.rx, asked.values, asked.conjugate)
         if pilots.rows.shape[1] > 1 or pilots.digital is not None or pilots.columns is not None:
             if pilots.slots > MAX_SLOTS:
                 raise pilots.refuse(f"has {pilots.slots} slots; the limit is {MAX_SLOTS}")
             table = table_of(plan_of(pilots, boards.model), boards, asked)
             return Table(table.banks if pilots.columns is not None else table.banks[:1], table.order, origin)
-    rows = read_weights(path, board.model.array.elements, board.model, asked.values, board.transmits, board.rows)
+    rows = read_weights(
+        path, board.model.array.elements, board.model, asked.values, board.transmits, board.rows, asked.conjugate
+    )
     asked.check_size(board, len(rows))
     return _of_one_board(board, [single_beams(board.model, rows)], asked, origin)
 
@@ -187,7 +195,8 @@ def _exportable(boards: Boards, experiment: Experiment) -> Scheme:
 def _experiment(boards: Boards, experiment: Experiment, asked: Export) -> Table:
     scheme = _exportable(boards, experiment)
     said = ", ".join(filter(None, [experiment.name, f"scheme {experiment.scheme}", f"seed {experiment.seed}"]))
-    return replace(table_of(scheme.plan, boards, asked), provenance={"experiment": said})
+    table = table_of(scheme.plan, boards, asked)
+    return replace(table, provenance={"experiment": said} | table.provenance)
 
 
 def _at_one_frequency(boards: Boards, experiment: Experiment, asked: Export) -> Table:
@@ -212,6 +221,17 @@ def _end_to_end(tables: list[Table]) -> Table:
     return Table(banks, np.concatenate([table.order + n * step for n, table in enumerate(tables)]), first.provenance)
 
 
+def _say_where_it_points(table: Table, boards: Boards, asked: Export) -> None:
+    banks = [table.bank(asked.bank)] if asked.bank else table.banks[: 1 if asked.format in ONLY_SHIFTERS else None]
+    for bank in banks:
+        if bank.kind != "switch":
+            _log.info("%s", pointing_in_words(table, bank, boards.by_name[bank.name]))
+    if asked.weights and asked.conjugate:
+        _log.info("The weights were conjugated, as --conjugate asks.")
+    elif asked.weights:
+        _log.info("The weights are applied as written. If they were made for w^H x, add --conjugate.")
+
+
 def build_table(bench: Bench, experiment: Experiment, asked: Export) -> Table:
     """Return the experiment's plan, a steering table, or the user's weights. No radio is touched."""
     every = [boards_of(bench, experiment, hz, asked.calibrated) for hz in asked.frequencies_hz]
@@ -229,6 +249,13 @@ def build_table(bench: Bench, experiment: Experiment, asked: Export) -> Table:
         warning := steering.squint(every[0].array(asked.bank), steering.directions(*asked.grid_deg), frequencies_hz)
     ):
         _log.warning("%s", warning)
+    if asked.format != "phasetable":
+        _say_where_it_points(
+            replace(table, provenance=table.provenance | {"frequencies_hz": as_words(frequencies_hz)}), every[0], asked
+        )
+    digests = [
+        f"{bank.name}:{boards.by_name[bank.name].calibration_digest}" for boards in every for bank in table.banks
+    ]
     provenance = {
         "name": asked.name,
         "frequency_hz": f"{frequencies_hz[0]:.0f}",
@@ -236,6 +263,7 @@ def build_table(bench: Bench, experiment: Experiment, asked: Export) -> Table:
         **({"comment": asked.comment} if asked.comment else {}),
         **table.provenance,
         **({"frequencies_hz": " ".join(f"{hz:.0f}" for hz in frequencies_hz)} if len(every) > 1 else {}),
+        **({"calibration_digests": " ".join(digests)} if any(not each.endswith(":none") for each in digests) else {}),
     }
     return replace(table, provenance=provenance)
 
@@ -263,6 +291,7 @@ def _export_matrices(bench: Bench, experiment: Experiment, asked: Export, out: P
         _log.warning("This scheme chooses its slots during a run. The file holds its beams, and not that choice.")
     user = list(boards.by_name).index(board.name) - 1
     plan = scheme.plan if scheme.fixed else replace(scheme.plan, order=scheme.plan.order[:0])
+    _say_where_it_points(table_of(plan, boards, replace(asked, format="bin")), boards, asked)
     write_arrays(out, matrices_of(plan, _as_designed(boards, experiment), user).arrays(), asked.format)
 
 
