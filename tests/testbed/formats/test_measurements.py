@@ -198,7 +198,7 @@ def test_a_file_says_what_its_error_bar_assumes(testbed, keys, assumed):
     assert f"(assume: {assumed})" in testbed("estimate", file).err
 
 
-def test_snapshots_of_many_trials_give_what_each_gives_alone():
+def test_snapshots_of_many_trials_give_what_each_gives_alone(here):
     rng = np.random.default_rng(0)
     x = np.array([np.outer(steering(6, angle), gaussian(rng, 50)) for angle in (-40, 5, 30)]) * [[[1]], [[0]], [[3]]]
     x += 0.2 * gaussian(rng, 3, 6, 50)

@@ -171,6 +171,8 @@ def _gathered(sheet: Sheet, element: Column, values: Array, elements: int) -> tu
     order = sorted(set(names), key=lambda name: ([int(n[:9]) for n in re.findall(r"\d+", name)], name))
     if len(order) != elements or "" in order:
         raise sheet.fault(f"column '{element.name}' names {len(order)} elements, but the array has {elements}")
+    if not all(name.isdecimal() for name in order):
+        sheet.remarks.append(f"elements from {order[0]!a:.40} to {order[-1]!a:.40}")
     labels = sheet.of_kind(Kind.BEAM, Kind.STEER, Kind.ANGLE, Kind.FREQUENCY)
     labels = [each for each in labels if not _counts_the_rows(sheet, each)]
     groups: dict[object, dict[str, int]] = defaultdict(dict)
