@@ -4,8 +4,6 @@ Each subarray shows the source's direction by itself, and so what the phase betw
 model weighs each possible step, so a step is judged against the echoes that the same readings show.
 """
 
-import cmath
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,8 +18,6 @@ from phaser_testbed.estimation.ml import ODDS_DENSITY, weigh
 from phaser_testbed.estimation.probabilities import NEGLIGIBLE
 from phaser_testbed.estimation.sizes import SHIFTER_KNEE
 
-Pair = list[complex]
-
 _FALSE_ALARM = 0.01
 _PRIOR = 0.25  # that a bench has a step. It sets only how much doubt joins the error bar.
 # A step is as often small, from a gain or a bent cable, as it is anything at all, from a restart or another cable.
@@ -32,7 +28,8 @@ _LEAST_NOISE = 1e-3  # of the readings: steps are weighed against each other, so
 DEVIATIONS_OF_A_DRIFT = 4.5
 """Noise passes it once in 150,000 independent tries, and the five ramps give one such try in about ten fixes."""
 _DEVIATIONS_OF_A_STEP = 5.0  # once in 1.7 million tries, and each fix tries up to 49 moments
-_ROUNDS_OF_A_HINT = 3
+_HINT_CELL = np.radians(4)
+_HINTED_STEPS = _HINT_CELL * np.arange(-22, 23)  # a larger step reads as about 90 degrees, which calls for a check
 _HINTS_OF_A_STEP = 50
 _HINTS_KEPT = 1000
 _RAMPS = (50, 100, 200, 400, 1000)  # fixes
@@ -103,38 +100,28 @@ class Hint(NamedTuple):
     """The source's direction, in beamwidths."""
 
 
-def _across(r: Pair, model: Pair, slope: Pair, turn: complex) -> tuple[complex, ...]:
-    """Return the part of a slot's two readings that no gain explains, its slopes by sine and by step, and the gain."""
-    first, second = model[0], model[1] * turn
-    norm = math.hypot(abs(first), abs(second)) + 1e-100
-    gain = (first.conjugate() * r[0] + second.conjugate() * r[1]) / norm**2
-    by_sine, by_step = first * slope[1] * turn - second * slope[0], 1j * first * second
-    return (first * r[1] - second * r[0]) / norm, gain * by_sine / norm, gain * by_step / norm, gain
-
-
 def hint_of_step(readings: UserReadings, sine: float, echo: float) -> Hint:
-    """Fit the step and the direction together, by Gauss-Newton steps from the fix's direction. It is cheap, and rough.
+    """Return the mean step and its precision, over the directions that a step could have moved to the fix's.
 
-    Only the ratio of the two chains in each slot is used, so neither the source's level nor its beam matters. A step
-    and a tilt look so alike that one linear step would find only a part of it.
+    Only the ratio of the two chains in each slot is used, so neither the source's level nor its beam matters. That
+    ratio turns fast near a beam's null, so directions are tried on a grid: a search by slopes would stop there.
     """
-    pairs, w, place = readings.r[0].tolist(), readings.w[0], sine / readings.rx.beamwidth
-    step, informations = 0.0, []
-    for _ in range(_ROUNDS_OF_A_HINT):
-        models, slopes = ((w @ each).tolist() for each in readings.rx.respond(np.array(sine)))
-        # Plain numbers are several times faster than arrays of four.
-        slots = [_across(*slot, cmath.exp(1j * step)) for slot in zip(pairs, models, slopes, strict=True)]
-        left, tilt, turn, gain = np.array(slots).T.copy().view(float)
-        left_tilt, left_turn, tilt_turn = float(left @ tilt), float(left @ turn), float(tilt @ turn)
-        tilt_tilt, turn_turn = float(tilt @ tilt) + 1e-200, float(turn @ turn)
-        informations.append(max(turn_turn - tilt_turn**2 / tilt_tilt, 0) + 1e-200)
-        change = (left_turn - tilt_turn * left_tilt / tilt_tilt) / informations[-1]
-        change = max(-1, min(change, 1))  # a radian at most
-        step, sine = step + change, sine + (left_tilt - change * tilt_turn) / tilt_tilt
     assert readings.noise is not None
-    variance = (readings.noise[0] + max(echo, SHIFTER_KNEE) * (gain @ gain) / len(pairs)) / 2 + 1e-200
-    precision = float(informations[0] / variance)  # the later ones depend on the step, and would bias a mean
-    return Hint(step * precision, precision, place)
+    r, sines = readings.r[0], sine + tilt_of(readings.rx) * _HINTED_STEPS
+    model = readings.w[0] @ readings.rx.vectors(sines).T
+    power = np.sum(np.abs(model) ** 2, axis=1) + 1e-100
+    level = np.vdot(r, r).real / power[:, len(sines) // 2].sum()
+    noise = readings.noise[0] + max(echo, SHIFTER_KNEE) * level + 1e-100
+    # With the right direction and step, these two are equal in every slot.
+    first, second = model[:, 0] * r[:, 1:], model[:, 1] * r[:, :1]
+    match = np.sum(first * second.conj() / power, axis=0)
+    cost = np.sum((np.abs(first) ** 2 + np.abs(second) ** 2) / power, axis=0) - 2 * np.abs(match)
+    odds = np.exp((cost.min() - cost) / noise)
+    odds, steps = odds / odds.sum(), np.angle(match)
+    step = float(np.angle(odds @ np.exp(1j * steps)))
+    spread = np.angle(np.exp(1j * (steps - step))) ** 2 + noise / (2 * np.abs(match) + noise)
+    precision = 1 / float(odds @ spread + _HINT_CELL**2 / 12)
+    return Hint(step * precision, precision, sine / readings.rx.beamwidth)
 
 
 class Hints:

@@ -319,9 +319,10 @@ class Health:
 
     def _follow_drift(self, drift: float, deviation: float) -> None:
         self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation else 0.0
-        if abs(drift) > DEVIATIONS_OF_A_DRIFT * deviation:
-            step_deg = _wrapped_deg(self.step.step_deg + math.degrees(drift))
-            doubt_deg = max(self.step.doubt_deg, math.degrees(deviation))
-            self._has_drifted = found = abs(step_deg) > 2 * doubt_deg
-            pointing_std = self._tilt * math.radians(doubt_deg)
+        step_deg = _wrapped_deg(self.step.step_deg + math.degrees(drift))
+        doubt_deg = max(self.step.doubt_deg, math.degrees(deviation))
+        found = abs(step_deg) > 2 * doubt_deg
+        # A drift that is still within the last check's doubt stays suspected, so that its hints go on adding up.
+        if abs(drift) > DEVIATIONS_OF_A_DRIFT * deviation and (found or self.step.found):
+            self._has_drifted, pointing_std = found, self._tilt * math.radians(doubt_deg)
             self._step_to(ChannelStep(round(step_deg, 2) * found, doubt_deg, pointing_std, found, self.step.echo))

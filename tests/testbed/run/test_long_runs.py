@@ -2,13 +2,16 @@
 
 import errno
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import endurance
 from phaser_testbed import InputError, Session, estimate
+from phaser_testbed.estimation.channel_step import hint_of_step
 from phaser_testbed.formats import recording
+from phaser_testbed.formats.measurements import by_slot
 from support import bench_of, scene
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -70,6 +73,22 @@ def test_the_lo_follows_a_source_that_wanders(here, wander_hz):
     assert segments[-1]["core:frequency"] - segments[0]["core:frequency"] == pytest.approx(1000 * wander_hz, abs=4e6)
     # The response at the first frequency would be 0.2 degrees off by then.
     assert not any(user.flags for user in users) and np.abs([user.aoa_error_deg for user in users]).max() < 0.1
+
+
+@pytest.mark.parametrize("step_deg", [-40, 10, 30])
+def test_a_hint_gives_the_whole_step_even_with_a_null_on_the_source(step_deg):
+    rng = np.random.default_rng(0)
+    arriving = np.exp(-1j * np.pi * np.arange(8) * 0.3)
+    seen_sine = 0.3 - np.radians(step_deg) * 8 / 42 / np.pi  # the slope of the line that best fits a step
+    aimed = np.exp(1j * np.pi * np.arange(8) * seen_sine)
+    rows = [np.exp(2j * np.pi * rng.random(8)), aimed * np.tile([1, 1, -1, -1], 2), aimed, aimed]
+    w = np.kron(np.eye(2), np.ones(4)) * np.array(rows)[:, None]
+    r = w @ arriving * np.exp(1j * np.radians([0, step_deg])) * np.exp(2j * np.pi * rng.random((4, 1)))
+    with Session() as session:
+        like = by_slot([session.measure().readings()])
+    readings = replace(like, w=w[None] / 2, r=r[None] / 2, noise=np.array([1e-4]))
+    hint = hint_of_step(replace(readings, rx=replace(readings.rx, spacing=0.5)), seen_sine, echo=0)
+    assert np.degrees(hint.weighted / hint.precision) == pytest.approx(step_deg, abs=2)
 
 
 @pytest.mark.long
