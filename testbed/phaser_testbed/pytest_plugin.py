@@ -19,34 +19,49 @@ class EmulatedPhaser(NamedTuple):
     place: Callable[[float], None]
 
 
+_last_checks: list[Callable[[], None]] = []
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_call() -> None:
+    """Judge what only the whole run shows, such as an RMS limit. This follows a test's body, as part of the test."""
+    __tracebackhide__ = True
+    for check in _last_checks:
+        check()
+
+
 @pytest.fixture
 def phaser_session() -> Iterator[Callable[..., "Session"]]:
     """Open a Session that is closed after the test. A missed expectation fails the test."""
     from phaser_testbed import Fix, Session
 
     class StrictSession(Session):
-        failed = False
+        has_told = False
 
         def measure(self) -> Fix:
             __tracebackhide__ = True
             fix = super().measure()
             if self._tally.missed(so_far=True):
-                self.failed = True
                 self.check()
             return fix
 
-        def finish(self) -> None:
-            """An RMS limit can be judged only now."""
-            self.close()
-            if not self.failed and self._tally.expect.model_fields_set:
+        def check(self) -> None:
+            __tracebackhide__ = True
+            self.has_told |= bool(self.missed)
+            super().check()
+
+        def check_at_last(self) -> None:
+            __tracebackhide__ = True
+            if not self.has_told and self._tally.expect.model_fields_set:
                 self.check()
 
     def open_session(experiment: Any = None, *, bench: Any = None) -> Session:
-        session = StrictSession(experiment, bench=bench)
-        stack.callback(session.finish)
+        session = stack.enter_context(StrictSession(experiment, bench=bench))
+        _last_checks.append(session.check_at_last)
         return session
 
     with ExitStack() as stack:
+        stack.callback(_last_checks.clear)
         yield open_session
 
 
