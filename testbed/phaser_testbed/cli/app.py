@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Annotated, Any, NoReturn
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 import phaser_testbed
 from phaser_drivers.errors import HardwareError, InputError, NoSignalError
@@ -17,14 +17,42 @@ from phaser_testbed.cli import bench, firmware, instrument, measuring, serving, 
 from phaser_testbed.cli.options import Exit
 
 _COMMANDS_BY_JOB: dict[str, tuple[Callable[..., None], ...]] = {
-    "Set up a bench": (instrument.start, bench.init, bench.doctor, bench.calibrate, bench.survey),
-    "Measure": (measuring.run, serving.live, instrument.scan, instrument.steer, instrument.pattern),
-    "Compare schemes": (studying.paper, studying.study),
-    "Look at plans and results": (measuring.plan, measuring.report, measuring.estimate, measuring.readings),
-    "Firmware tables": (firmware.export, firmware.inspect),
-    "Simulate": (serving.emulate,),
-    "Radios on other machines": (serving.node, serving.keys),
+    "In the lab": (instrument.start, studying.paper, measuring.run, measuring.report, bench.doctor),
+    "With no hardware, as in CI": (serving.emulate,),
+    "For firmware": (firmware.export, firmware.inspect),
+    "Further commands": (
+        studying.study, measuring.plan, serving.live, bench.init, bench.calibrate, bench.survey, instrument.scan,
+        instrument.steer, instrument.pattern, measuring.estimate, measuring.readings, serving.node, serving.keys,
+    ),
+}  # fmt: skip
+USUAL_OPTIONS = {
+    "paper": "--out --bench --trials --angles",
+    "run": "--bench --scheme --estimator --repeat --out --json --junit",
+    "emulate": "--out --calibrated --aoa-deg --fault",
+    "export": "--format --out --bench --scheme --angles --taper --frequency-hz",
+    "study": "--bench --out --angles --json",
+    "plan": "--bench --scheme --t1 --t2",
+    "live": "--bench --scheme --port",
+    "calibrate": "--out --bench --angle-deg",
+    "steer": "--bench --angle-deg --null-deg --taper",
 }
+"""Of the commands that have many. Their others are listed apart."""
+
+
+class _UsualFirst(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        usual = USUAL_OPTIONS.get(self.name or "", "").split()
+        sections: dict[str, list[Any]] = {"Arguments": [], "Options": [], "Further options": []}
+        for param in self.get_params(ctx):
+            if param.param_type_name == "argument":
+                title = "Arguments"
+            else:
+                title = "Options" if not usual or param.opts[0] in usual else "Further options"
+            sections[title] += filter(None, [param.get_help_record(ctx)])
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 class _ByJob(TyperGroup):
@@ -36,14 +64,15 @@ class _ByJob(TyperGroup):
 
 app = typer.Typer(
     cls=_ByJob,
-    help="Measure angles with an ADI Phaser. With one on the table: testbed start. With none: testbed run",
+    help="Design pilot beams, put them on an ADI Phaser, and compare the angles that they give. "
+    "With a Phaser on the table: testbed start. With none: testbed run",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
 for _command in chain(*_COMMANDS_BY_JOB.values()):
-    app.command()(_command)
+    app.command(cls=_UsualFirst)(_command)
 
 
 def _show_version(asked: bool) -> None:

@@ -137,7 +137,8 @@ def inspect(
             print(one_line(f"{key}: {value if key == 'comment' else shorten(value, _WIDEST_FACT, placeholder=' ...')}"))
         print_beams(table, position or (), with_pointing=True)
         if bench:
-            print(f"\nIt {'does not fit' if reasons else 'fits'} the bench's element map, calibration and frequency.")
+            fits = "fits the bench's element map, calibration and frequency"
+            print(f"\nIt {'does not fit the bench' if reasons else fits}.")
     if table.unchecked:
         say(f"Could not check its {', '.join(table.unchecked)}: it has no checksum of them. A new export has one.")
     if table.assumed:

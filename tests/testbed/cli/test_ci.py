@@ -1,15 +1,19 @@
 """What a CI job and a notebook need."""
 
+import os
 import subprocess
 import sys
 from importlib import metadata
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from typer.main import get_command
 
 import phaser_testbed
 from phaser_testbed import InputError, Session, export, figures, survey
-from support import free_port, save
+from phaser_testbed.cli.app import USUAL_OPTIONS, app
+from support import ROOT, free_port, save
 
 pytestmark = pytest.mark.usefixtures("here")
 THEIR_TESTS = """
@@ -31,6 +35,15 @@ def test_missed(phaser_session):
 
 def test_missed_in_the_end(phaser_session):
     phaser_session({"expect": {"max_rms_error_deg": 0.0001}}).measure()
+
+def test_a_miss_that_the_test_wants(phaser_session):
+    session = phaser_session({"expect": {"max_rms_error_deg": 0.0001}})
+    session.measure()
+    with pytest.raises(AssertionError):
+        session.check()
+
+def test_never_measured(phaser_session):
+    phaser_session({"expect": {"no_flags": True}})
 """
 
 
@@ -38,11 +51,18 @@ def test_missed_in_the_end(phaser_session):
 def test_the_fixtures_come_with_the_package(libiio):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", save("test_theirs.py", THEIR_TESTS)]
     printed = subprocess.run(command, capture_output=True, text=True).stdout
-    assert (
-        "1 failed, 3 passed, 1 error" in printed
-        and "max_std_deg is 0.01" in printed
-        and "max_rms_error_deg is" in printed
-    )
+    assert "3 failed, 3 passed in" in printed
+    assert "max_std_deg is 0.01" in printed and "max_rms_error_deg is" in printed and "Nothing was measured" in printed
+
+
+def test_help_puts_the_usual_things_first_and_leaves_nothing_out(testbed):
+    usual, further = testbed("--help").out.split("Further commands:")
+    for name, command in get_command(app).commands.items():
+        assert (f"\n  {name} " in usual) != (f"\n  {name} " in further)
+        first, _, rest = testbed(name, "--help").out.partition("Further options:")
+        flags = {param.opts[0] for param in command.params if param.param_type_name == "option"}
+        assert all(f"\n  {flag} " in first + rest for flag in flags) and first.count("\n  --") <= 8, name
+        assert set(USUAL_OPTIONS.get(name, "").split()) <= flags
 
 
 def test_the_version(testbed):
@@ -124,3 +144,12 @@ def test_errors_in_python_name_arguments(here):
         with pytest.raises(InputError, match=name) as error:
             call()
         assert "--" not in str(error.value)
+
+
+def test_the_system_packages_are_named_as_they_would_be_typed(here):
+    for program in ("ldconfig", "apt-get", "sudo"):  # these stand-ins find nothing and install nothing
+        Path(save(program, "#!/bin/sh\n")).chmod(0o755)
+    environment = {"PATH": f"{here}{os.pathsep}{os.environ['PATH']}"}
+    command = ["sh", ROOT / ".ci/system-packages"]
+    done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    assert "missing here: libiio0 " in done.stdout and "apt-get install libiio0 " in done.stdout
