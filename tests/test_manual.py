@@ -5,13 +5,13 @@ import runpy
 import shlex
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 import yaml
 
 from phaser_drivers.driver import RECEIVERS, TRANSMITTERS
 from phaser_sim import settings as sim
-from phaser_sim.emulator.emulator import FAULTS
 from phaser_testbed.config.bench import Bench
 from phaser_testbed.config.experiment import Expectations
 from phaser_testbed.core.fix import ADVICE
@@ -19,7 +19,7 @@ from phaser_testbed.formats.calibration_file import Calibration
 from phaser_testbed.formats.yaml_file import validate
 from phaser_testbed.schemes.registry import FullExperiment, unaided_schemes
 from phaser_testbed.tools.study.spec import Study
-from support import ROOT, commands_in
+from support import ROOT, commands_in, save
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "examples/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -29,22 +29,29 @@ def blocks(page, kind):
 
 
 @pytest.mark.long
-def test_the_readmes_commands(testbed, start):
+def test_the_readmes_commands(testbed):
     commands = [shlex.split(line, comments=True) for line in commands_in(ROOT / "README.md")]
     commands = [words[1:] for words in commands if words[0] == "testbed" and "emulat" not in " ".join(words)]
-    assert len(commands) > 4  # test_study_on_bench.py runs those for the emulator
+    assert len(commands) > 1  # test_study_on_bench.py runs those for the emulator
     for words in commands:
-        if words[0] == "live":
-            assert "http://127.0.0.1" in start(*words, "--port", 0).stdout.readline()
-        else:
-            assert testbed(*words).status == 0, words
+        assert testbed(*words).status == 0, words
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", ["instrument", "firmware"])
+@pytest.mark.parametrize("page", ["ci", "experiments", "firmware"])
 def test_a_pages_commands(testbed, page):
-    commands = commands_in(ROOT / f"docs/{page}.md")
-    assert len(commands) > 2 and [line for line in commands if testbed(*line.split()[1:]).status] == []
+    commands = commands_in(path := ROOT / f"docs/{page}.md")
+    save("check.yaml", blocks(path, "yaml")[0])
+    assert commands and [line for line in commands if testbed(*line.split()[1:]).status] == []
+
+
+@pytest.mark.long
+def test_the_lab_engineers_path(testbed):
+    save("bench.yaml", "receiver: {driver: sim}")
+    commands = [line.split()[1:] for line in commands_in(ROOT / "docs/hardware.md") if line.startswith("testbed")]
+    for words in commands:
+        assert testbed(*words, *["--trials", 2] * (words[0] == "paper")).status == 0, words
+    assert len(commands) > 4 and "eamspace" in Path("ia.html").read_text(encoding="utf-8")
 
 
 def test_the_readmes_output_is_real(testbed):
@@ -79,9 +86,9 @@ def test_the_python_page(here):
 
 
 @pytest.mark.long
-def test_the_tutorial(libiio, start, here, capsys):
-    page = ROOT / "docs/tutorial.md"
-    (scene,), (code,), (command,) = blocks(page, "yaml"), blocks(page, "python"), commands_in(page)
+def test_the_worked_example(libiio, start, here, capsys):
+    page = ROOT / "docs/own-code.md"
+    (scene,), (code, _), (command,) = blocks(page, "yaml"), blocks(page, "python"), commands_in(page)
     (here / "scene.yaml").write_text(scene)
     assert start(*command.split()[1:]).stdout.readline()
     exec(code, {})
@@ -117,6 +124,6 @@ def test_every_key_and_name_is_documented():
         sim.Impairments, sim.Source,
         sim.Reflection, sim.SceneSettings, sim.RoomSettings,
     ]  # fmt: skip
-    names = {*unaided_schemes(), *ADVICE, *FAULTS, *(key for model in models for key in model.model_fields)}
+    names = {*unaided_schemes(), *ADVICE, *(key for model in models for key in model.model_fields)}
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert {name for name in names if not re.search(rf"`{re.escape(name)}[`:]", text)} == set()

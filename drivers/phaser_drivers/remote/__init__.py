@@ -1,1 +1,1 @@
-"""Radios on other machines, over ZeroMQ. docs/protocol.md describes the messages."""
+"""Radios on other machines, over ZeroMQ. docs/nodes.md describes the messages."""

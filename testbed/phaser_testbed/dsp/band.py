@@ -66,7 +66,9 @@ def _noise_covariance(quiet: Array) -> Array:
 def read_band(captures: Array, centre: float, width: float, search: int) -> tuple[Array, Array, float]:
     """Return the (captures, chains) values and noise of a band, and the bin at which it was found.
 
-    It is `width` bins wide and within `search` bins of `centre`. docs/estimator.md derives this.
+    It is `width` bins wide and within `search` bins of `centre`. The bins beside it whiten the chains. The first
+    eigenvector of its covariance is then the chains' ratio, and the eigenvalue, less the others' mean, its energy S.
+    With K bins in the band and Q beside it, not knowing the waveform multiplies the noise by 1 + 2 K (1 + K / Q) / S.
     """
     chains, samples = captures.shape[1:]
     spectra, reach = fft.fft(captures * _window(samples)), int(np.ceil(width / 2)) + _EDGE

@@ -103,7 +103,7 @@ def _rows_in_use(live: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """R = W H F + W noise. docs/python.md describes each attribute."""
+    """R = W H F + W noise. docs/own-code.md describes each attribute."""
 
     W: Array
     F: Array | None

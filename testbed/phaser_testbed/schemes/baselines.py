@@ -1,4 +1,4 @@
-"""The schemes that the paper compares with. docs/paper.md says how each was read."""
+"""The schemes that the paper compares with. docs/methods.md says how each was read."""
 
 import numpy as np
 

@@ -35,7 +35,7 @@ class Lobes:
 
 @dataclass(frozen=True)
 class Pattern:
-    """docs/instrument.md describes the fields."""
+    """docs/experiments.md describes the fields."""
 
     angles_deg: Array
     level_db: Array

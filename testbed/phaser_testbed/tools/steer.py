@@ -115,7 +115,7 @@ class Other:
 
 @dataclass(frozen=True)
 class Beam:
-    """docs/instrument.md describes the fields."""
+    """docs/experiments.md describes the fields."""
 
     angle_deg: float
     aoa_deg: float | None

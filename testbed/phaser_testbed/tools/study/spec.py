@@ -35,7 +35,7 @@ Positive = Annotated[int, Field(ge=1)]
 
 
 class Study(Settings):
-    """The keys of a study file; docs/studies.md describes each."""
+    """The keys of a study file; docs/paper.md describes each."""
 
     format_version: Literal[1] = 1
     preset: Path | dict[str, Any] = Path("paper")
