@@ -98,7 +98,8 @@ def noted_table(notes: Notes, name: str, codes: Array) -> Table:
         notes.get("array"), notes, shifters, PHASER_ARRAY.chains if is_a_phaser else 1
     )
     bank = Bank(name, noted_kind(notes), elements, chains, spacing, noted_wiring(notes, shifters), codes)
-    if "crc32" in notes and int(notes["crc32"], 16) != bank.crc32():
+    crc32 = notes.get("crc32")
+    if crc32 and crc32.lower().removeprefix("0x").zfill(8) != f"{bank.crc32():08x}":
         raise ValueError(
             f"its {positions} positions do not match the crc32 comment: a byte has changed, or the end is missing. If "
             "you edited it on purpose, delete that comment"
@@ -110,4 +111,4 @@ def noted_table(notes: Notes, name: str, codes: Array) -> Table:
     table = Table.described([bank], np.array(pairs, int).reshape(-1, 2), notes)
     if "array" not in notes:
         table = replace(table, assumed=f"{elements} elements, {spacing:.3f} wavelengths apart as on a Phaser")
-    return checked(table, notes, _contents(table, bank), "crc32" in notes, digital=False)
+    return checked(table, notes, _contents(table, bank), bool(crc32), digital=False)

@@ -52,6 +52,16 @@ def test_any_changed_value_is_found(testbed, format_name, options, old, new):
     assert result.status == 2 and result.lines[0]["sound"] is False
 
 
+@pytest.mark.parametrize("format_name", ["spi", "mem", "coe"])
+def test_an_emptied_checksum_is_not_checked_and_a_garbled_one_fails(testbed, format_name):
+    testbed("export", *STEERING, "--format", format_name, "--out", "t")
+    text = Path("t").read_text()
+    Path("t").write_text(re.sub(r"\bcrc32: \w+", "crc32:", text))
+    assert "codes" in testbed("inspect", "t", "--json").lines[0]["unchecked"]
+    Path("t").write_text(re.sub(r"\bcrc32: \w+", "crc32: none", text))
+    assert testbed("inspect", "t").refused("do not match the crc32 comment")
+
+
 def test_layout_and_comments_may_change(testbed):
     testbed("export", *PILOTS, "--format", "c", "--out", "t", "--comment", "first")
     text = Path("t").read_text().replace("    ", "\t").replace("first", "second")
