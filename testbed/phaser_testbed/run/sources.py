@@ -218,6 +218,16 @@ def _within_a_capture(tones_hz: dict[int, float]) -> list[list[int]]:
     return [group for half in halves for group in _within_a_capture(half)]
 
 
+def _warn_of_moved_transmitters(tones_hz: list[float], infos: Sequence[TransmitterInfo]) -> None:
+    """The receiver's LO goes to the free-running sources, and takes along any transmitter that shares it."""
+    for user, info in enumerate(infos, 1):
+        if info.clock == "shared" and abs((info.frequency_hz or 0) - min(tones_hz)) > _WIDEST_SPAN_HZ:
+            _log.warning(
+                "Transmitter %d shares the receiver's LO, so it sends beside the source at %.4f GHz, and not at its "
+                "own frequency_hz. To keep that, measure it with a separate bench file.", user, min(tones_hz) / 1e9,
+            )  # fmt: skip
+
+
 def _groups(carriers: Sequence[float | None], infos: Sequence[TransmitterInfo]) -> list[list[int]]:
     """A modulated source has a turn to itself. The first user's turn comes first."""
     signals = {user: Signal(hz, infos[user].bandwidth_hz) for user, hz in enumerate(carriers) if hz}
@@ -232,6 +242,8 @@ def _groups(carriers: Sequence[float | None], infos: Sequence[TransmitterInfo]) 
             f"another source. With such a transmitter, sources must be tones, all within {_WIDEST_SPAN_HZ / 1e6:g} "
             "MHz. Measure the other sources with a separate bench file."
         )
+    if signals:
+        _warn_of_moved_transmitters([signal.frequency_hz for signal in signals.values()], infos)
     return [list(range(len(carriers)))]
 
 

@@ -79,6 +79,12 @@ def test_two_hb100s_on_the_emulator_each_with_its_calibration(emulate, here):
     assert [user.aoa_deg for user in users] == pytest.approx([30, 0], abs=0.7) and not any(user.flags for user in users)
 
 
+@pytest.mark.parametrize(("stated_hz", "is_moved"), [(10.25e9, True), (10.388e9, False)])
+def test_a_transmitter_that_must_follow_a_free_source_says_so(caplog, stated_hz, is_moved):
+    measure(bench=bench(10.39e9, {"driver": "phaser-out", "frequency_hz": stated_hz}))
+    assert ("Transmitter 2 shares the receiver's LO, so it sends beside the source at 10.39" in caplog.text) == is_moved
+
+
 @pytest.mark.parametrize(
     ("transmitters", "words"),
     [
