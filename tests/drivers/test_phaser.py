@@ -210,7 +210,8 @@ def test_no_buffer_outlives_a_fault(emulate, monkeypatch):
 @pytest.mark.long
 def test_the_emulate_command_serves_and_moves_its_source(libiio, start, testbed, here):
     emulator = start("emulate", "--aoa-deg", 0)
-    assert "emulated.yaml" in emulator.stdout.readline()
+    line, receiver = emulator.stdout.readline(), yaml.safe_load((here / "emulated.yaml").read_text())["receiver"]
+    assert "emulated.yaml" in line and receiver["phaser_uri"] in line and receiver["sdr_uri"] in line
     assert testbed("calibrate", "--bench", "emulated.yaml", "--angle-deg", 0, "--out", "c.yaml").status == 0
     print(-33, file=emulator.stdin, flush=True)
     assert "-33" in emulator.stdout.readline()

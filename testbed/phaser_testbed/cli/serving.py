@@ -134,7 +134,8 @@ def emulate(
         if calibrated:
             _calibrate_emulated(world, keys, out)
         write_atomically(out, dump(keys, heading))
-        print(f"Wrote {out}. Type an angle and Enter to move the source; stop with Ctrl-C.")
+        addresses = " and ".join(f"{key} {uri}" for key, uri in keys["receiver"].items() if key.endswith("_uri"))
+        print(f"Wrote {out}, with {addresses}. Type an angle and Enter to move the source; stop with Ctrl-C.")
         if background_read := getattr(signal, "SIGTTIN", None):
             signal.signal(background_read, signal.SIG_IGN)  # in the background, reading fails instead of stopping us
         with suppress(OSError):
