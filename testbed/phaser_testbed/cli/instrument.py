@@ -91,7 +91,9 @@ def start(
         if plot:
             draw(measure_pattern(run))
     printer.finish()
-    say(f"Next: testbed live --bench {as_argument(bench.name)}")
+    named = f"--bench {as_argument(bench.name)}"
+    say(f"Next, watch the angle: testbed live {named}")
+    say(f"Or compare the paper's schemes: testbed paper {named} --out results/paper")
 
 
 def scan(

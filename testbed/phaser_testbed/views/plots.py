@@ -144,7 +144,8 @@ def beam_panels(
             real = patterns_db(applied[beam, chain], aperture, _ANGLES_DEG)
             panel.plot(_ANGLES_DEG, real, color=colour, linewidth=1, label=f"{name}, quantised")
         panel.set_title(title, fontsize="medium")
-        panel.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
+        top_db = max(panel.get_ylim()[1], 3)  # one element's pattern is flat, and its rounding would fill the panel
+        panel.set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(-32, top_db))
     labels = {name: line for panel in axes for line, name in zip(*panel.get_legend_handles_labels(), strict=True)}
     figure.legend(labels.values(), labels.keys(), loc="outside upper center", ncols=4, fontsize="small")
     figure.supxlabel(label, fontsize="medium")

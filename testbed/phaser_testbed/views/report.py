@@ -172,7 +172,7 @@ def _of_studies(path: Path, folders: dict[str, Path]) -> Report:
     studies = {name: StudyResults.load(folder) for name, folder in folders.items()}
     rows = [({"study": name} if len(studies) > 1 else {}) | row for name, each in studies.items() for row in each.rows]
     origin, *notes = dict.fromkeys(note for each in studies.values() for note in each.notes) or [origin_of(None, True)]
-    figures = {name: comparison(each) for name, each in studies.items()}
+    figures = {name: comparison(each, rows) for name, each in studies.items()}
     return Report(f"Study {path.resolve().name}", origin, rows, figures, [*notes, *guesses_in(rows)], {}, {})
 
 
@@ -234,7 +234,7 @@ def _as_text(facts: object) -> str:
 
 
 def _title(name: str, report: Report) -> str:
-    return _TITLES[name].format(fix=report.shown_fix) if report.summary else name.capitalize()
+    return _TITLES[name].format(fix=report.shown_fix) if report.summary else name.capitalize().replace("Snr", "SNR")
 
 
 def to_html(report: Report) -> str:

@@ -71,12 +71,22 @@ def _series(rows: Sequence[Row], others: Sequence[str], quantity: str) -> dict[s
     return series
 
 
-def draw(panel: Axes, rows: Sequence[Row], quantity: str, predicted: Sequence[Row] = (), cost: str = "") -> None:
-    """Draw a line for each method. A budget is drawn as what it really cost, in captures or in slots."""
+def draw(
+    panel: Axes,
+    rows: Sequence[Row],
+    quantity: str,
+    predicted: Sequence[Row] = (),
+    cost: str = "",
+    beside: Sequence[Row] = (),
+) -> None:
+    """Draw a line for each method. A budget is drawn as what it really cost, in captures or in slots.
+
+    `beside` holds the rows of all the figures that are read together, so that a method looks the same in each.
+    """
     axis, *others = _varied(rows) or [""]
     axis = (cost or _cost_of(rows)) if axis == "budget" else axis
     series, predictions = _series(rows, others, quantity), _series(predicted, others, quantity)
-    is_loss = quantity == "gain_loss_db"
+    is_loss, looks = quantity == "gain_loss_db", list(_series(beside, (), quantity) | series)
 
     def curve(mine: Sequence[Row], index: int) -> Array:
         """Budgets that a method rounds to the same cost are drawn once."""
@@ -87,7 +97,7 @@ def draw(panel: Axes, rows: Sequence[Row], quantity: str, predicted: Sequence[Ro
     for index, (label, mine) in enumerate(series.items()):
         if not mine:
             continue
-        (x, y, low, high), style = curve(mine, index), line_style(index)
+        (x, y, low, high), style = curve(mine, index), line_style(looks.index(label))
         # One gross error takes a mean's interval down to zero, which a logarithmic scale cannot show.
         bars = np.nan_to_num([y - np.maximum(low, np.minimum(y / 5, y - _SMALL_LOSS_DB * is_loss)), high - y]).clip(0)
         panel.errorbar(x, y, bars, label=as_label(label), capsize=2, **style)
@@ -144,23 +154,23 @@ def _legend(figure: Figure, panel: Axes) -> None:
         figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize="small")
 
 
-def comparison(results: StudyResults) -> Figure:
+def comparison(results: StudyResults, beside: Sequence[Row] = ()) -> Figure:
     """Plot error, gain and sum-rate against whatever the study varied, with 95 % confidence intervals."""
     known = [key for key in _QUANTITIES if any(row.get(key) is not None for row in results.rows)] or ["mean_error"]
     figure, axes = panels(1, len(known), (4.3 * len(known) + 1, 5))
     for panel, quantity in zip(axes, known, strict=True):
-        draw(panel, results.rows, quantity, results.predicted)
+        draw(panel, results.rows, quantity, results.predicted, beside=beside)
     caption(figure, results)
     _legend(figure, axes[0])
     return figure
 
 
-def side_by_side(by_title: dict[str, list[Row]], quantity: str) -> Figure:
+def side_by_side(by_title: dict[str, list[Row]], quantity: str, beside: Sequence[Row]) -> Figure:
     """Plot one quantity for two studies that have the same methods and conditions. Slots count as in the paper."""
     figure, axes = panels(1, 2, (10, 4.8))
     axes[1].sharey(axes[0])
     for panel, (title, rows) in zip(axes, by_title.items(), strict=True):
-        draw(panel, rows, quantity, cost="slots")
+        draw(panel, rows, quantity, cost="slots", beside=beside)
         panel.set_title(title, fontsize="medium")
     caption(figure, StudyResults(rows), cost="slots")
     _legend(figure, axes[0])
@@ -231,13 +241,14 @@ def save_figures(results: Results, traces: dict[int, list[Array]], folder: Path,
     by_snr, by_slots = (
         {title: results[f"{axis}-{gain}"] for gain, title in _GAINS.items()} for axis in ("snr", "slots")
     )
+    every = [row for rows in results.values() for row in rows]
     figures = {
         "fig1-lobes": lobe_envelopes(),
         "fig4-codebooks": codebook_patterns(),
-        "fig5-error-against-snr": side_by_side(by_snr, "mean_error"),
-        "fig6-sum-rate-against-snr": side_by_side(by_snr, "sum_rate"),
-        "fig7-error-against-slots": side_by_side(by_slots, "mean_error"),
-        "fig8-sum-rate-against-slots": side_by_side(by_slots, "sum_rate"),
+        "fig5-error-against-snr": side_by_side(by_snr, "mean_error", every),
+        "fig6-sum-rate-against-snr": side_by_side(by_snr, "sum_rate", every),
+        "fig7-error-against-slots": side_by_side(by_slots, "mean_error", every),
+        "fig8-sum-rate-against-slots": side_by_side(by_slots, "sum_rate", every),
         "fig9-convergence": convergence_plot(traces),
     }
     for name, figure in figures.items():

@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 
-from phaser_testbed import HardwareError, study
+from phaser_testbed import HardwareError, figures, study
 from support import ROOT, bench_of, commands_in, posix_only, save, wait_for, with_default_signals
 
 IA, SZO, CZO = ({"scheme": name, "estimator": "trichotomy"} for name in ("ia", "szo", "czo"))
@@ -33,7 +33,13 @@ def test_the_readmes_two_commands_compare_the_papers_schemes(libiio, start, test
         assert [best[name]["captures"] for name in ("IA", "SZO", "CZO", "OCS")] == [9, 7, 9, 9]
         assert all(best[name]["aoa_rms_deg"] < 1.2 for name in ("IA", "SZO", "CZO"))
     assert stored["results"][0]["truth"] == "reference"
-    assert all(words in " ".join(stored["notes"]) for words in ("the emulator", "long reading", "noise added"))
+    assert all(words in " ".join(stored["notes"]) for words in ("the emulator", "long reference", "noise added"))
+
+    by_snr, by_slots = (
+        {line.get_label(): line.lines[0].get_color() for line in figures(folder)[name].axes[0].containers}
+        for name in ("snr", "slots")
+    )
+    assert len(by_slots) == 9 and by_slots.items() <= by_snr.items()  # a method has one colour throughout a report
 
 
 @pytest.mark.long

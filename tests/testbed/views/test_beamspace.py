@@ -57,3 +57,10 @@ def test_an_aimed_precoder_is_drawn_toward_the_departure(here):
 )
 def test_any_fix_has_a_picture(here, experiment, bench):
     assert recorded(experiment, bench)[1]["beamspace"]._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_slot_of_single_elements_is_drawn_as_flat(here):
+    """Algorithm 2's last slot holds one element on each chain."""
+    with Session({"scheme": "ia", "estimator": "trichotomy"}, out="r") as session:
+        session.measure()
+    assert figures("r")["beams"].axes[-1].get_ylim() == (-32, 3)

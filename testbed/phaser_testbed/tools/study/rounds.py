@@ -30,7 +30,7 @@ _TRUTHS: dict[TruthSource, str] = {
     "simulated": "the simulator's",
     "stated": "as the bench file states",
     "positioner": "the positioner's",
-    "reference": "a long reading's, which shares the errors of the array and the room",
+    "reference": "from a long reference measurement, which shares the errors of the array and the room",
 }
 _KINDS = {"simulated": "simulated sample by sample", "emulated": "the emulator, through libiio", "real": "measured"}
 _DOUBTFUL_DEG = 5.0
