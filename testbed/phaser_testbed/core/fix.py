@@ -33,7 +33,8 @@ ADVICE: dict[str, str] = {
     ),
     Flag.AMBIGUOUS: "The source may well be in another direction. Use more slots, or a narrower field of view.",
     Flag.UNCALIBRATED: (
-        "No calibration fits this set-up, so the angle may be off by many degrees. Run testbed calibrate."
+        "No calibration fits this set-up, so the angle may be off by many degrees. Run testbed calibrate. "
+        "A transmit array needs one too, for its departure: add --transmitter N."
     ),
     Flag.POOR_FIT: (
         "The error bar cannot be trusted: no path stands clear of the echoes, or the source is out of view. Check the "

@@ -319,10 +319,17 @@ class Health:
 
     def _follow_drift(self, drift: float, deviation: float) -> None:
         self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation else 0.0
+        if abs(drift) <= DEVIATIONS_OF_A_DRIFT * deviation:
+            return
+        # A few wild hints from a faded source can mimic a drift, so one that a check could see is left to a check.
+        if (self.step.found and not self._has_drifted) or abs(math.degrees(drift)) >= _MISSED_BY_A_CHECK_DEG:
+            self._hints, self._suspected_drift = Hints(), 0.0
+            self.tell(Event.STEP_SUSPECTED)
+            return
         step_deg = _wrapped_deg(self.step.step_deg + math.degrees(drift))
         doubt_deg = max(self.step.doubt_deg, math.degrees(deviation))
         found = abs(step_deg) > 2 * doubt_deg
         # A drift that is still within the last check's doubt stays suspected, so that its hints go on adding up.
-        if abs(drift) > DEVIATIONS_OF_A_DRIFT * deviation and (found or self.step.found):
+        if found or self.step.found:
             self._has_drifted, pointing_std = found, self._tilt * math.radians(doubt_deg)
             self._step_to(ChannelStep(round(step_deg, 2) * found, doubt_deg, pointing_std, found, self.step.echo))

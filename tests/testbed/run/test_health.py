@@ -176,3 +176,21 @@ def test_the_table_uses_every_state_event_and_action():
     assert {state for state, _ in TRANSITIONS} | set(following) == set(State)
     assert {event for _, event in TRANSITIONS} == set(Event)
     assert {action for each in actions for action in each} == set(Action)
+
+
+def after_a_ramp(health, ramp_deg, step):
+    """Judge 300 fixes whose hints creep by so much, while every check gives that step. Return what was asked."""
+    hints = (Hint(100 * np.radians(ramp_deg) * fix / 300, 100, place=1) for fix in range(300))
+    return [action for hint in hints for action in answer(health, replace(SOUND, hint=hint), step=step)]
+
+
+def test_hints_that_a_check_contradicts_do_not_move_a_known_step():
+    health = healthy()
+    health.channels_read(STEP, 100)
+    assert Action.CHECK_CHANNELS in after_a_ramp(health, 20, STEP) and health.step == STEP
+
+
+def test_a_drift_too_small_for_a_check_is_followed():
+    health = healthy()
+    assert Action.CHECK_CHANNELS not in after_a_ramp(health, 6, ChannelStep())
+    assert health.step.found and health.step.step_deg > 2
