@@ -82,6 +82,7 @@ class Turn:
         self.model = trusted(front.bench, found.applied_to(stated), front.serials)
         self._others: dict[object, tuple[Experiment, BenchModel, Scheme]] = {}
         """By identity, since two functions of a user's may have one name. Holding the experiment keeps that its own."""
+        self._sure_hz, self._heard_in_a_row = front.frequencies_hz, np.full(len(self.model.users), 2)
         front.warn_of_neighbours()
         rx = self.model.rx
         tilt = tilt_of(rx.aperture) if can_check(self.model) else None
@@ -111,7 +112,7 @@ class Turn:
 
     def _fix(self, truths: Truths, known: Known) -> SolvedTurn:
         front, self.captures = self.front, []
-        followed, captures_before = front.demodulator.copy(), front.captures
+        followed, before_hz, captures_before = front.demodulator.copy(), front.frequencies_hz, front.captures
         readings = self._observe(self.scheme, self._read, known)
         if front.steered:  # a transmitter that died during the last capture must not go unnoticed
             front.steer(readings.slots, -1)
@@ -128,10 +129,20 @@ class Turn:
             step=self._health.allowance,
         )
         (solved,) = solve(self.experiment, self.scheme.estimator, [raw], [readings])
-        for user, found in enumerate(solved.ours.users):
-            if found.aoa_deg is None:  # a tone that was followed through noise could be anywhere
-                front.demodulator.tones_hz[user] = followed.tones_hz[user]
+        self._recall_silent_tones(solved, before_hz)
         return solved
+
+    def _recall_silent_tones(self, solved: SolvedTurn, before_hz: Array) -> None:
+        """Put each silent user's tone back where two fixes in a row last heard it.
+
+        One that is followed through noise could be anywhere, and now and then noise gives a single fix an angle.
+        """
+        tones_hz, heard = self.front.demodulator.tones_hz, [user.aoa_deg is not None for user in solved.ours.users]
+        self._sure_hz = np.where(self._heard_in_a_row >= 2, before_hz, self._sure_hz)
+        self._heard_in_a_row = (self._heard_in_a_row + 1) * heard
+        for user, tone_hz in enumerate(tones_hz):
+            if tone_hz is not None and not heard[user]:
+                tones_hz[user] = float(self._sure_hz[user] - self.front.tuning.center_hz)
 
     def _read(self, slots: Slots) -> Readings:
         self.captures.append(samples := self.front.capture(slots))

@@ -75,6 +75,22 @@ def test_the_lo_follows_a_source_that_wanders(here, wander_hz):
     assert not any(user.flags for user in users) and np.abs([user.aoa_error_deg for user in users]).max() < 0.1
 
 
+def test_stray_fixes_in_a_long_silence_do_not_lead_the_receiver_away():
+    """Each stands for noise that passed for a source, 1.5 MHz further on than the receiver was listening."""
+    bench = endurance.opened(1, {"drift_hz": 0})
+    world, off = bench.radios.simulation, [endurance.Event("off", 0, 0, 0)]
+    home_hz = world.emitters[0].carrier_hz
+
+    def fix(carrier_hz=None):
+        endurance.befall(world, [] if carrier_hz else off, 0)
+        world.emitters[0].carrier_hz = carrier_hz or home_hz
+        return endurance.fixes(bench, 1)[0]
+
+    for _ in range(3):
+        assert fix().aoa_deg is None and fix(bench.front.frequency_hz + 1.5e6).aoa_deg is not None
+    assert fix().aoa_deg is None and endurance.is_sound(fix(home_hz))
+
+
 @pytest.mark.parametrize("step_deg", [-40, 10, 30])
 def test_a_hint_gives_the_whole_step_even_with_a_null_on_the_source(step_deg):
     rng = np.random.default_rng(0)
