@@ -318,11 +318,12 @@ class Health:
             self._follow_drift(*self._hints.drift())
 
     def _follow_drift(self, drift: float, deviation: float) -> None:
-        self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation else 0.0
+        """Wild hints, from a faded source or changing echoes, can mimic a drift. So a large one is left to a check."""
+        is_large = abs(math.degrees(drift)) >= _MISSED_BY_A_CHECK_DEG
+        self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation and not is_large else 0.0
         if abs(drift) <= DEVIATIONS_OF_A_DRIFT * deviation:
             return
-        # A few wild hints from a faded source can mimic a drift, so one that a check could see is left to a check.
-        if (self.step.found and not self._has_drifted) or abs(math.degrees(drift)) >= _MISSED_BY_A_CHECK_DEG:
+        if is_large or (self.step.found and not self._has_drifted):  # a check has already seen this step
             self._hints, self._suspected_drift = Hints(), 0.0
             self.tell(Event.STEP_SUSPECTED)
             return

@@ -194,3 +194,12 @@ def test_a_drift_too_small_for_a_check_is_followed():
     health = healthy()
     assert Action.CHECK_CHANNELS not in after_a_ramp(health, 6, ChannelStep())
     assert health.step.found and health.step.step_deg > 2
+
+
+def test_hints_too_coarse_to_add_to_a_check_do_not_widen_the_error_bar():
+    """A ramp of 120 degrees through these 100 hints is three deviations."""
+    health = healthy()
+    for fix in range(100):
+        answer(health, replace(SOUND, hint=Hint(0.06 * np.radians(1.2 * fix), 0.06, place=1)))
+    drift, deviation = health._hints.drift()
+    assert 2 < drift / deviation < 4.5 and health.allowance == health.step
