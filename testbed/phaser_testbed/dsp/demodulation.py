@@ -112,12 +112,13 @@ class Demodulator:
                 return self.amplitudes(captures, batch)
             tone = waves(bins, samples)[:, None]
             readings[..., user] = amplitude = np.vecdot(tone, left) / samples
-            seen_at[user] = float(bins[-1] / per_hz)
+            if user < users or not self._is_gone(bins[-1] / per_hz, per_hz):
+                seen_at[user] = float(bins[-1] / per_hz)
             if user != order[-1]:
                 left = left - amplitude[..., None] * tone
                 spectra = fft.fft(left, norm="forward")
         self.tones_hz[:] = [seen_at.get(user) for user in range(users)]
-        self.neighbours_hz[:] = [seen_at[index] for index in range(users, len(every_hz))]
+        self.neighbours_hz[:] = [seen_at[index] for index in range(users, len(every_hz)) if index in seen_at]
         return readings[..., :users], noise.astype(float)
 
     def _read_band(self, captures: Array, bandwidth_hz: float) -> tuple[Array, Array]:
@@ -133,8 +134,14 @@ class Demodulator:
         if not strayed.any() or len(self.neighbours_hz) >= _MOST_NEIGHBOURS:
             return None
         first = int(strayed.argmax())
-        stays = any(abs(line - last) <= APART / 2 for line in tone_bins(captures[first:]))
-        return float(bins[first]) if stays else None
+        heard = tone_bins(captures[first:])  # a peak of noise, in a capture that lacks the tone, is not among them
+        both_there = all(any(abs(line - place) <= APART / 2 for line in heard) for place in (last, bins[first]))
+        return float(bins[first]) if both_there else None
+
+    def _is_gone(self, neighbour_hz: float, per_hz: float) -> bool:
+        """A silent neighbour is forgotten when a user's tone comes near, which would otherwise be taken for it."""
+        is_near = any(hz is not None and abs(hz - neighbour_hz) * per_hz < 2 * APART for hz in self.tones_hz)
+        return is_near and self.unheard is not None and bool(self.unheard.all())
 
     @staticmethod
     def _window(tones: dict[int, float], user: int, per_hz: float) -> Array:

@@ -40,6 +40,27 @@ def test_a_tone_that_jumps_is_still_followed():
     assert np.abs(demodulator.amplitudes(captures)[0]) == pytest.approx(1, abs=0.02) and not demodulator.neighbours_hz
 
 
+def tones_at(bins, levels=1):
+    return np.reshape(levels, (-1, 1, 1)) * np.exp(2j * np.pi * np.reshape(bins, (-1, 1, 1)) * np.arange(1024) / 1024)
+
+
+def test_a_peak_of_noise_in_a_gap_is_no_neighbour():
+    """The first capture lacks the tone, and has a line as high as noise gives in one capture of 10,000 or so."""
+    for seed in range(10):
+        captures = tones_at([70, 100, 100, 100], [0.1, 1, 1, 1]) + gaussian(np.random.default_rng(seed), 4, 2, 1024)
+        demodulator = Demodulator(1024.0 * 3e4, [100 * 3e4], [], False)
+        demodulator.amplitudes(captures)
+        assert not demodulator.neighbours_hz
+
+
+def test_a_tone_wanders_through_the_place_of_a_neighbour_that_has_gone():
+    demodulator, rng = Demodulator(1024.0 * 3e4, [130 * 3e4], [], False, [100 * 3e4]), np.random.default_rng(0)
+    for place in range(130, 70, -1):
+        readings, _ = demodulator.amplitudes(tones_at([place] * 4) + 0.1 * gaussian(rng, 4, 2, 1024))
+        assert np.abs(readings) == pytest.approx(1, abs=0.03)
+    assert not demodulator.neighbours_hz
+
+
 @pytest.mark.parametrize("chains", [2, 4])
 def test_a_band_of_noise_reads_as_its_gains_with_an_honest_variance(chains):
     rng, gains, levels = (
