@@ -17,7 +17,7 @@ from phaser_testbed import UserEstimate
 from phaser_testbed.run.inputs import bench_from, experiment_from
 from phaser_testbed.run.run import Run
 
-SEEDS = range(25_200, 25_210)
+SEEDS = range(25_400, 25_410)
 BENCHES = {
     "an HB100": {},
     "a transmitter of ours": {"transmitters": [{"driver": "sim", "clock": "shared"}]},
