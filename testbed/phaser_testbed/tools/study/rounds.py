@@ -117,11 +117,11 @@ def _doubts(rounds: Sequence[Round]) -> Iterator[str]:
     if not all(each.calibrated for each in every):
         yield "The receiver is UNCALIBRATED, which spoils every scheme: run testbed calibrate."
     if flags := sorted({flag for each in every for flag in each.flags} - {Flag.UNCALIBRATED}):
-        yield f"The long reading was flagged {', '.join(flags)}."
+        yield f"The reference was flagged {', '.join(flags)}."
     for user, (source, _) in enumerate(every[0].sources):
         apart_deg = max(abs(each.reference_deg[user] - each.truths_deg[0][user][0]) for each in every)
         if source in ("stated", "positioner") and apart_deg > _DOUBTFUL_DEG:
-            yield f"The long reading puts user {user + 1} up to {apart_deg:.0f}° from that truth: check the angle."
+            yield f"The reference puts user {user + 1} up to {apart_deg:.0f}° from that truth: check the angle."
 
 
 def in_words(name: str, rounds: Sequence[Round], points: Sequence[Point]) -> list[str]:
