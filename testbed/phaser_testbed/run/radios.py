@@ -128,11 +128,6 @@ def check_runnable(bench: Bench) -> None:
             )
 
 
-@cache  # some commands open the radios several times
-def _say_emulated() -> None:
-    _log.info("These radios are the emulator's, so nothing here is measured on air.")
-
-
 def open_radios(bench: Bench) -> Radios:
     """Return the bench's radios, all silent. If one fails to open, the others are closed again."""
     check_runnable(bench)
@@ -152,7 +147,7 @@ def open_radios(bench: Bench) -> Radios:
         if bench.receiver is not None:
             radios.receiver, radios.simulation = bench.receiver.open(resources), bench.receiver.simulation(resources)
             if radios.receiver.info.emulated:
-                _say_emulated()
+                _log.info("These radios are the emulator's, so nothing here is measured on air.")
         for transmitter in bench.transmitters:
             radios.transmitters.append(transmitter.open(resources, radios.receiver))
         resources.pop_all()  # from here on the radios close what they use
