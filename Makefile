@@ -49,5 +49,5 @@ $(BIN)/pip:
 
 .venv/with-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv ..."
-	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(if $(filter run,$*),,[$*])'
+	@$(BIN)/pip install --quiet --no-compile --disable-pip-version-check --editable '.$(if $(filter run,$*),,[$*])'
 	@touch $@
