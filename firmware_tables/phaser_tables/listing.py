@@ -243,10 +243,8 @@ def read_json(text: str) -> Table:
         banks.append(_bank(name, entry | {"where": f"bank {name}"}, rows, digital))
     order = np.array([[slot["rx"], slot["tx"]] for slot in document["slots"]], int).reshape(-1, 2)
     about = {key: str(value) for key, value in document.items() if key not in ("slots", "banks") and value is not None}
-    contents, has_crc32 = (
-        _json_contents(document["slots"], document["banks"]),
-        all(b.get("crc32") for b in document["banks"]),
-    )
+    contents = _json_contents(document["slots"], document["banks"])
+    has_crc32 = all(entry.get("crc32") for entry in document["banks"])
     return checked(Table.described(banks, order, about), about, contents, has_crc32)
 
 

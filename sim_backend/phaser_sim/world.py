@@ -115,10 +115,8 @@ class Trials:
         self.paths = [draw_paths(world.scene, user.source, count, rng) for user in world.users]
         self.board = BoardErrors(world.receiver.array, world.errors, rng, count)
         self.user_boards = [BoardErrors(user.array, user.errors, rng, count) for user in world.users]
-        rooms, users = (
-            world.draw_rooms(count, np.random.default_rng([*seed, 2])),
-            list(zip(world.users, self.paths, strict=True)),
-        )
+        rooms = world.draw_rooms(count, np.random.default_rng([*seed, 2]))
+        users = list(zip(world.users, self.paths, strict=True))
         self._by_frequency = {
             hz: [world.propagation(user, paths, rooms, hz) for user, paths in users]
             for hz in (None, *world.frequencies_hz[1:])

@@ -323,7 +323,8 @@ class Health:
         self._suspected_drift = drift if abs(drift) > _SUSPICION * deviation and not is_large else 0.0
         if abs(drift) <= DEVIATIONS_OF_A_DRIFT * deviation:
             return
-        if is_large or (self.step.found and not self._has_drifted):  # a check has already seen this step
+        is_from_a_check = self.step.found and not self._has_drifted
+        if is_large or is_from_a_check:
             self._hints, self._suspected_drift = Hints(), 0.0
             self.tell(Event.STEP_SUSPECTED)
             return

@@ -226,8 +226,10 @@ def _names_and_data(rows: list[Row], body: list[Row]) -> tuple[list[str], list[R
 
 def _quantity(cell: str) -> tuple[float, str] | None:
     match = _QUANTITY.fullmatch(plain(cell))
-    number = parse_number(match[1]) if match and match[2] in _IN_CELLS else None
-    return None if match is None or number is None else (number.real * _IN_CELLS[match[2]][1], _IN_CELLS[match[2]][0])
+    if match is None or match[2] not in _IN_CELLS or (number := parse_number(match[1])) is None:
+        return None
+    unit, factor = _IN_CELLS[match[2]]
+    return number.real * factor, unit
 
 
 def _take_out_units(body: list[Row]) -> dict[int, str]:

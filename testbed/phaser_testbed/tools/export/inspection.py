@@ -100,13 +100,12 @@ def pointing_in_words(table: Table, bank: Bank, board: Board) -> str:
     ]
     if count > len(positions):
         angles.insert(-1, "...")
-    what = (
-        "its beam points"
-        if count == 1
-        else f"its {count} beams point"
-        if is_summed(bank)
-        else f"the strongest lobes of its {count} beams are"
-    )
+    if count == 1:
+        what = "its beam points"
+    elif is_summed(bank):
+        what = f"its {count} beams point"
+    else:
+        what = f"the strongest lobes of its {count} beams are"
     unit = "degrees of azimuth and elevation" if bank.rows > 1 else "degrees"
     toward = "first" if (bank.spacing_wavelengths > 0) != board.transmits else "last"
     return f"Bank {bank.name}: {what} at {', '.join(angles)} {unit}, positive toward the {toward} element."
@@ -128,13 +127,12 @@ def _misfits_of(bank: Bank, table: Table, board: Board, scale: float) -> Iterato
     spacings = [(b.spacing_wavelengths, b.row_spacing_wavelengths * (b.rows > 1)) for b in (bank, ours)]
     if not np.allclose(spacings[0], scale * np.array(spacings[1]), rtol=1e-3):
         yield "is for another spacing or angle_sign"
+    theirs = table.provenance.get("calibration", "none")
     if digests := table.provenance.get("calibration_digests"):
         is_the_same = f"{bank.name}:{board.calibration_digest}" in digests.split()
     else:  # an earlier release stored only the name and the date of its first bank's
-        names = table.provenance.get("calibration", "none").split("; ")
-        is_the_same = board.calibration in names or bank is not table.banks[0]
+        is_the_same = board.calibration in theirs.split("; ") or bank is not table.banks[0]
     if not is_the_same:
-        theirs = table.provenance.get("calibration", "none")
         yield f"was made with another calibration ({theirs}) than the bench's, {board.calibration}"
 
 
